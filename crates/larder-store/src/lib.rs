@@ -1,0 +1,67 @@
+//! Where a repository's files are kept.
+//!
+//! A store creates, reads, lists and deletes files that never change. It offers no locks, renames
+//! or conditional writes, because the stores that people already have do not agree on them; the
+//! layers above are built to need none. A server of our own was rejected for the same reason.
+
+mod error;
+mod local;
+mod name;
+#[cfg(feature = "testing")]
+pub mod testing;
+
+use std::ops::Range;
+
+pub use error::{Cause, Error};
+pub use local::LocalStore;
+pub use name::{FileId, FileName, Folder};
+
+pub type Result<T> = std::result::Result<T, Error>;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Listed {
+    pub id: FileId,
+    pub bytes: u64,
+}
+
+/// The contract of every back end.
+///
+/// Once a call has returned success, every later read and listing, by any client, shows its
+/// effect. A call that fails may still have taken effect. Nothing else is assumed.
+pub trait Store: Send + Sync {
+    /// Where the store is, for messages. It never holds a credential.
+    fn location(&self) -> String;
+
+    /// Whether reads cost traffic and round trips.
+    fn is_remote(&self) -> bool;
+
+    /// Makes the store ready to hold a new repository. It harms nothing that is there.
+    fn prepare(&self) -> Result<()>;
+
+    /// Writes a file. No one ever sees a part of it, and on success it survives a power cut.
+    ///
+    /// If the name is taken, it fails with [`Cause::Exists`] or, where the name is a hash of the
+    /// bytes and so nothing would change, it may succeed.
+    fn create(&self, name: FileName, bytes: &[u8]) -> Result<()>;
+
+    /// Reads the part of `range` that the file has, which may be nothing.
+    fn read(&self, name: FileName, range: Range<u64>) -> Result<Vec<u8>>;
+
+    /// Lists every file that exists from the start of the call to its end, once each and in any
+    /// order. Files that come or go meanwhile may be missed. Foreign names are left out.
+    fn list(&self, folder: Folder) -> Result<Vec<Listed>>;
+
+    /// Removes a file durably. It is no error if there is none.
+    fn delete(&self, name: FileName) -> Result<()>;
+
+    /// Removes what interrupted writes left outside the repository's folders, and returns its size.
+    fn clear_partial_writes(&self) -> Result<u64> {
+        Ok(0)
+    }
+
+    /// Gives up the space that is held back for pruning a full disk.
+    fn release_reserve(&self) {}
+
+    /// Holds that space back again, if there is room.
+    fn keep_reserve(&self) {}
+}

@@ -1,0 +1,69 @@
+//! Convergent encryption of frames.
+
+use zeroize::ZeroizeOnDrop;
+
+use crate::{Error, Keys, aead};
+
+/// Starts the purpose of a frame. It differs from every `Purpose`.
+const FRAME: u8 = 0x80;
+
+/// Opens one frame. It is a keyed hash of that frame, so it cannot be derived without it.
+#[derive(Clone, ZeroizeOnDrop)]
+pub struct FrameKey(pub [u8; 32]);
+
+impl Keys {
+    /// Encrypts `frame` in place. `format` says how its bytes are to be read, and is authenticated.
+    pub fn seal_frame(&self, format: [u8; 2], frame: &mut Vec<u8>) -> FrameKey {
+        let associated = self.frame_binding(format);
+        // The associated data has a fixed length, so the hashed input is unambiguous. It goes last
+        // because BLAKE3 is fastest on input that starts at a multiple of its block size.
+        let hash = blake3::Hasher::new_keyed(&self.convergence)
+            .update(frame)
+            .update(&associated)
+            .finalize();
+        let key = FrameKey(hash.into());
+        aead::seal(&key.0, &associated, frame);
+        key
+    }
+
+    pub fn open_frame(
+        &self,
+        key: &FrameKey,
+        format: [u8; 2],
+        frame: &mut Vec<u8>,
+    ) -> Result<(), Error> {
+        aead::open(&key.0, &self.frame_binding(format), frame)
+    }
+
+    fn frame_binding(&self, format: [u8; 2]) -> Vec<u8> {
+        self.binding(&[FRAME, format[0], format[1]])
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::OsEntropy;
+
+    fn sealed(keys: &Keys, format: [u8; 2]) -> (FrameKey, Vec<u8>) {
+        let mut frame = b"the same bytes every time".to_vec();
+        (keys.seal_frame(format, &mut frame), frame)
+    }
+
+    #[test]
+    fn equal_frames_give_equal_ciphertext_under_one_key_only() {
+        let (ours, theirs) = (Keys::generate(&OsEntropy), Keys::generate(&OsEntropy));
+        assert_eq!(sealed(&ours, [0, 0]).1, sealed(&ours, [0, 0]).1);
+        assert_ne!(sealed(&ours, [0, 0]).1, sealed(&theirs, [0, 0]).1);
+    }
+
+    #[test]
+    fn other_associated_data_means_another_key() {
+        let keys = Keys::generate(&OsEntropy);
+        let (key, mut frame) = sealed(&keys, [0, 0]);
+        assert_ne!(key.0, sealed(&keys, [0, 1]).0.0);
+        assert_eq!(keys.open_frame(&key, [0, 1], &mut frame.clone()), Err(Error::Inauthentic));
+        keys.open_frame(&key, [0, 0], &mut frame).unwrap();
+        assert_eq!(frame, b"the same bytes every time");
+    }
+}

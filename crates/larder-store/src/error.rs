@@ -1,0 +1,46 @@
+use std::{fmt, io};
+
+use rustix::io::Errno;
+
+/// What kind of failure it was, for callers that act on it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Cause {
+    NotFound,
+    Exists,
+    /// Credentials or permissions do not allow it. Trying again is useless.
+    Refused,
+    /// There is no space or quota left.
+    Full,
+    /// The medium cannot read those bytes, though it may read others.
+    BadSector,
+    /// The connection or the server failed in a way that may pass.
+    Passing,
+    Other,
+}
+
+#[derive(Clone, Debug, thiserror::Error)]
+#[error("cannot {action}: {detail}")]
+pub struct Error {
+    pub cause: Cause,
+    action: String,
+    detail: String,
+}
+
+impl Error {
+    pub fn new(cause: Cause, action: impl fmt::Display, detail: impl fmt::Display) -> Self {
+        Self { cause, action: action.to_string(), detail: detail.to_string() }
+    }
+
+    pub(crate) fn from_io(action: impl fmt::Display, error: &io::Error) -> Self {
+        use io::ErrorKind as Kind;
+        let cause = match error.kind() {
+            Kind::NotFound | Kind::NotADirectory => Cause::NotFound,
+            Kind::AlreadyExists => Cause::Exists,
+            Kind::PermissionDenied | Kind::ReadOnlyFilesystem => Cause::Refused,
+            Kind::StorageFull | Kind::QuotaExceeded => Cause::Full,
+            _ if Errno::from_io_error(error) == Some(Errno::IO) => Cause::BadSector,
+            _ => Cause::Other,
+        };
+        Self::new(cause, action, error)
+    }
+}

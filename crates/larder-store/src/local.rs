@@ -1,0 +1,220 @@
+//! A repository in a folder of a mounted file system.
+
+use std::fs::{self, DirBuilder, File};
+use std::io::{self, ErrorKind, Read, Seek, SeekFrom, Write};
+use std::ops::Range;
+use std::os::unix::fs::DirBuilderExt;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use rustix::io::Errno;
+
+use crate::{Error, FileId, FileName, Folder, Listed, Result, Store};
+
+/// Holds files until they are whole.
+const STAGING: &str = "tmp";
+/// Enough for the retirement record with which a prune begins.
+const RESERVE: &str = "reserve";
+const RESERVE_BYTES: usize = 64 << 10;
+
+pub struct LocalStore {
+    root: PathBuf,
+}
+
+impl LocalStore {
+    pub fn new(root: impl Into<PathBuf>) -> Self {
+        Self { root: root.into() }
+    }
+
+    fn path(&self, name: FileName) -> PathBuf {
+        self.root.join(name.to_string())
+    }
+
+    fn write(&self, name: FileName, bytes: &[u8]) -> io::Result<()> {
+        let path = self.path(name);
+        let folder = path.parent().unwrap_or(&self.root);
+        let staging = self.root.join(STAGING);
+        make_folder(&staging)?;
+        if let FileName::In(top, _) = name {
+            make_folder(&self.root.join(top.as_str()))?;
+            make_folder(folder)?;
+        }
+
+        let mut file = tempfile::Builder::new().prefix("part-").tempfile_in(staging)?;
+        // Tells `clear_partial_writes` that the writer lives. Not every file system can lock.
+        let _ = file.as_file().try_lock();
+        file.as_file_mut().write_all(bytes)?;
+        file.as_file().sync_all()?;
+        match name {
+            FileName::Config => file.persist_noclobber(&path)?,
+            FileName::In(..) => file.persist(&path)?,
+        };
+        sync_folder(folder)?;
+        match name {
+            // Another process may have made the subfolder and died before it was durable.
+            FileName::In(Folder::Data, _) => sync_folder(&self.root.join(Folder::Data.as_str())),
+            _ => Ok(()),
+        }
+    }
+
+    fn list_folder(&self, folder: Folder) -> io::Result<Vec<Listed>> {
+        let path = self.root.join(folder.as_str());
+        let mut listed = Vec::new();
+        if !path.try_exists()? {
+            // Copying tools drop empty folders, but an unmounted disk must not look empty.
+            fs::metadata(self.root.join(Folder::Keys.as_str()))?;
+        } else if folder == Folder::Data {
+            for entry in fs::read_dir(&path)? {
+                let entry = entry?;
+                if let Some(prefix) = entry.file_name().to_str().filter(|name| name.len() == 2)
+                    && fs::metadata(entry.path())?.is_dir()
+                {
+                    list_files(&entry.path(), prefix, &mut listed)?;
+                }
+            }
+        } else {
+            list_files(&path, "", &mut listed)?;
+        }
+        Ok(listed)
+    }
+}
+
+impl Store for LocalStore {
+    fn location(&self) -> String {
+        self.root.display().to_string()
+    }
+
+    fn is_remote(&self) -> bool {
+        false
+    }
+
+    fn prepare(&self) -> Result<()> {
+        let make = || {
+            let root = std::path::absolute(&self.root)?;
+            let missing: Vec<_> = root.ancestors().take_while(|path| !path.exists()).collect();
+            missing.into_iter().rev().try_for_each(make_folder)?;
+            Folder::ALL.iter().try_for_each(|folder| make_folder(&root.join(folder.as_str())))
+        };
+        make().map_err(failed("create", &self.root))
+    }
+
+    fn create(&self, name: FileName, bytes: &[u8]) -> Result<()> {
+        self.write(name, bytes).map_err(failed("write", &self.path(name)))
+    }
+
+    fn read(&self, name: FileName, range: Range<u64>) -> Result<Vec<u8>> {
+        let path = self.path(name);
+        read_range(&path, range).map_err(failed("read", &path))
+    }
+
+    fn list(&self, folder: Folder) -> Result<Vec<Listed>> {
+        self.list_folder(folder).map_err(failed("list", &self.root.join(folder.as_str())))
+    }
+
+    fn delete(&self, name: FileName) -> Result<()> {
+        let path = self.path(name);
+        unless_missing(fs::remove_file(&path))
+            .and_then(|_| unless_missing(sync_folder(path.parent().unwrap_or(&self.root))))
+            .map(drop)
+            .map_err(failed("delete", &path))
+    }
+
+    fn clear_partial_writes(&self) -> Result<u64> {
+        let staging = self.root.join(STAGING);
+        let clear = || {
+            let mut freed_bytes = 0;
+            for entry in unless_missing(fs::read_dir(&staging))?.into_iter().flatten() {
+                freed_bytes += unless_missing(remove_if_abandoned(&entry?))?.unwrap_or(0);
+            }
+            Ok(freed_bytes)
+        };
+        clear().map_err(failed("clear", &staging))
+    }
+
+    fn release_reserve(&self) {
+        let _ = fs::remove_file(self.root.join(RESERVE));
+    }
+
+    fn keep_reserve(&self) {
+        let path = self.root.join(RESERVE);
+        let Ok(mut file) = File::create_new(&path) else { return };
+        // Random bytes, because some file systems store zeros for free.
+        let mut filling = vec![0; RESERVE_BYTES];
+        fastrand::fill(&mut filling);
+        if file.write_all(&filling).is_err() {
+            self.release_reserve();
+        }
+    }
+}
+
+fn failed<'a>(verb: &'a str, path: &'a Path) -> impl Fn(io::Error) -> Error + 'a {
+    move |error| Error::from_io(format_args!("{verb} {}", path.display()), &error)
+}
+
+fn unless_missing<T>(result: io::Result<T>) -> io::Result<Option<T>> {
+    match result {
+        Err(error) if error.kind() == ErrorKind::NotFound => Ok(None),
+        other => other.map(Some),
+    }
+}
+
+fn make_folder(path: &Path) -> io::Result<()> {
+    match DirBuilder::new().mode(0o700).create(path) {
+        Ok(()) => path.parent().map_or(Ok(()), sync_folder),
+        Err(error) if error.kind() == ErrorKind::AlreadyExists => Ok(()),
+        Err(error) => Err(error),
+    }
+}
+
+fn sync_folder(path: &Path) -> io::Result<()> {
+    match rustix::fs::fsync(File::open(path)?) {
+        // Some network file systems cannot sync a folder; their servers commit a rename at once.
+        Err(Errno::INVAL | Errno::NOTSUP) => Ok(()),
+        other => Ok(other?),
+    }
+}
+
+fn read_range(path: &Path, range: Range<u64>) -> io::Result<Vec<u8>> {
+    // Opening a FIFO would wait for ever.
+    let metadata = fs::metadata(path)?;
+    if !metadata.is_file() {
+        return Err(io::Error::other("it is not a regular file"));
+    }
+    let len = range.end.min(metadata.len()).saturating_sub(range.start);
+    let mut file = File::open(path)?;
+    let mut bytes = Vec::with_capacity(len as usize);
+    file.seek(SeekFrom::Start(range.start))?;
+    file.take(len).read_to_end(&mut bytes)?;
+    Ok(bytes)
+}
+
+fn list_files(folder: &Path, prefix: &str, listed: &mut Vec<Listed>) -> io::Result<()> {
+    for entry in fs::read_dir(folder)? {
+        let entry = entry?;
+        let name = entry.file_name();
+        let id = name.to_str().filter(|name| name.starts_with(prefix)).and_then(FileId::parse);
+        if let Some(id) = id
+            && let Some(metadata) = unless_missing(fs::metadata(entry.path()))?
+            && metadata.is_file()
+        {
+            listed.push(Listed { id, bytes: metadata.len() });
+        }
+    }
+    Ok(())
+}
+
+/// Guessing wrong here fails another process's write, and loses nothing.
+fn remove_if_abandoned(entry: &fs::DirEntry) -> io::Result<u64> {
+    let metadata = entry.metadata()?;
+    if !metadata.is_file() || !entry.file_name().as_encoded_bytes().starts_with(b"part-") {
+        return Ok(0);
+    }
+    let stale = metadata.modified()?.elapsed().is_ok_and(|age| age > Duration::from_secs(86_400));
+    // A writer takes its lock before its first byte, so an empty file may be a moment old.
+    let unlocked = metadata.len() > 0 && File::open(entry.path())?.try_lock().is_ok();
+    if !(stale || unlocked) {
+        return Ok(0);
+    }
+    fs::remove_file(entry.path())?;
+    Ok(metadata.len())
+}
