@@ -1,0 +1,40 @@
+//! The encrypted, append-only repository: its config and keys, chunks in and out, and the commit.
+//!
+//! A [`Repository`] is open but knows nothing of its chunks; a [`Catalog`] finds and reads them; a
+//! [`Writer`] adds them and publishes a snapshot. The truth about what is stored is the list of
+//! packs and their footers. The index only says which footer to ask, so losing it loses nothing. An
+//! index of full ids and locations was rejected: it stores every id once more, and has to be kept
+//! right through every crash and race of a prune.
+
+mod cache;
+mod catalog;
+mod context;
+mod error;
+mod files;
+mod keyring;
+mod locks;
+mod memo;
+mod observer;
+mod open;
+mod repository;
+mod system;
+#[cfg(feature = "testing")]
+pub mod testing;
+mod workers;
+mod writer;
+
+pub use catalog::{Catalog, ChunkBytes, Held, Pack, PackStatus, ReadJob, ReadPlan, Stored};
+pub use context::{Cancel, Context, Platform, Process};
+pub use error::{Error, Result};
+pub use files::{Condition, Inspection};
+pub use keyring::{KeyId, KeyInfo, NewKey};
+pub use larder_crypto::{Access, Entropy, KdfCost, Password};
+pub use larder_pack::parity::Parity;
+pub use larder_pack::{Compression, PackKind, RunId};
+pub use locks::{Lock, LockKind};
+pub use observer::{Change, Observer, Silent, Unit};
+pub use open::LockedRepository;
+pub use repository::{PackId, Repository, Settings, SnapshotId};
+pub use system::System;
+pub use workers::{Ordered, Workers};
+pub use writer::{DeltaMode, Likeness, WriteOptions, WriteStats, Writer};

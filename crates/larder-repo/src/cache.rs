@@ -1,0 +1,103 @@
+//! Local copies of a remote repository's metadata, as encrypted as the originals.
+//!
+//! Whoever reads from here verifies what they get, and falls back on the store. Files appear by
+//! rename, so processes can share a cache without locks. Nothing is synced: a torn file is a miss.
+
+use std::fs::{self, DirBuilder, File};
+use std::io::{self, Read, Seek, SeekFrom, Write};
+use std::ops::Range;
+use std::os::unix::fs::DirBuilderExt;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
+
+use larder_store::FileId;
+
+use crate::Observer;
+
+/// Tells backup tools, this one too, that the folder is not worth saving.
+const TAG: &str = "Signature: 8a477f597d28d172789f06886806bc55\n# A cache of larder's.\n";
+
+#[derive(Clone, Copy)]
+pub(crate) enum Shelf {
+    Index,
+    Snapshots,
+    Footers,
+    TreePacks,
+}
+
+pub(crate) struct Cache {
+    root: Option<PathBuf>,
+    observer: Arc<dyn Observer>,
+    cannot_write: AtomicBool,
+}
+
+impl Cache {
+    pub(crate) fn new(root: Option<PathBuf>, observer: Arc<dyn Observer>) -> Self {
+        Self { root, observer, cannot_write: AtomicBool::new(false) }
+    }
+
+    pub(crate) fn is_writable(&self) -> bool {
+        self.root.is_some() && !self.cannot_write.load(Ordering::Relaxed)
+    }
+
+    fn folder(&self, shelf: Shelf) -> Option<PathBuf> {
+        Some(self.root.as_ref()?.join(match shelf {
+            Shelf::Index => "index",
+            Shelf::Snapshots => "snapshots",
+            Shelf::Footers => "footers",
+            Shelf::TreePacks => "trees",
+        }))
+    }
+
+    pub(crate) fn get(&self, shelf: Shelf, id: FileId, range: Range<u64>) -> Option<Vec<u8>> {
+        let mut file = File::open(self.folder(shelf)?.join(id.to_string())).ok()?;
+        let len = range.end.min(file.metadata().ok()?.len()).saturating_sub(range.start);
+        let mut bytes = Vec::with_capacity(len as usize);
+        file.seek(SeekFrom::Start(range.start)).ok()?;
+        file.take(len).read_to_end(&mut bytes).ok()?;
+        Some(bytes)
+    }
+
+    pub(crate) fn put(&self, shelf: Shelf, id: FileId, bytes: &[u8]) {
+        let Some(folder) = self.folder(shelf).filter(|_| self.is_writable()) else { return };
+        if let Err(error) = write(&folder, id, bytes)
+            && !self.cannot_write.swap(true, Ordering::Relaxed)
+        {
+            let place = folder.display();
+            self.observer.warn(&format!(
+                "cannot write to the cache at {place}, so going on without: {error}"
+            ));
+        }
+    }
+
+    /// Drops what the repository no longer has, and what interrupted writers left long ago.
+    pub(crate) fn keep_only(&self, shelf: Shelf, exists: impl Fn(&FileId) -> bool) {
+        let Some(Ok(entries)) = self.folder(shelf).map(fs::read_dir) else { return };
+        for entry in entries.flatten() {
+            let is_wanted = match entry.file_name().to_str().and_then(FileId::parse) {
+                Some(id) => exists(&id),
+                None => age(&entry).is_none_or(|age| age < Duration::from_secs(3600)),
+            };
+            if !is_wanted {
+                let _ = fs::remove_file(entry.path());
+            }
+        }
+    }
+}
+
+fn age(entry: &fs::DirEntry) -> Option<Duration> {
+    entry.metadata().ok()?.modified().ok()?.elapsed().ok()
+}
+
+fn write(folder: &Path, id: FileId, bytes: &[u8]) -> io::Result<()> {
+    if !folder.is_dir() {
+        DirBuilder::new().recursive(true).mode(0o700).create(folder)?;
+        fs::write(folder.with_file_name("CACHEDIR.TAG"), TAG)?;
+    }
+    let mut file = tempfile::NamedTempFile::new_in(folder)?;
+    file.write_all(bytes)?;
+    file.persist(folder.join(id.to_string()))?;
+    Ok(())
+}

@@ -1,0 +1,195 @@
+//! The files under `index/`: index files, and retirement records.
+
+use std::collections::{BTreeMap, HashMap};
+
+use larder_pack::envelope::Kind;
+use larder_pack::wire;
+use larder_store::{FileId, Folder};
+use serde::{Deserialize, Serialize};
+
+use super::table::{PREFIX_BYTES, PackNumber};
+use super::{Catalog, PackInfo, PackStatus, State};
+use crate::{PackId, Result};
+
+/// An index file is read whole, so it is kept to about this size.
+const FULL_FILE_BYTES: usize = 4 << 20;
+const PACK_INFO_BYTES: usize = 80;
+
+#[derive(Serialize, Deserialize)]
+pub(super) struct IndexedPack {
+    pub(super) info: PackInfo,
+    /// The start of each chunk's id, end to end.
+    #[serde(with = "serde_bytes")]
+    pub(super) prefixes: Vec<u8>,
+}
+
+impl IndexedPack {
+    fn encoded_bytes(&self) -> usize {
+        PACK_INFO_BYTES + self.prefixes.len()
+    }
+}
+
+pub(super) enum IndexFile {
+    Packs(Vec<IndexedPack>),
+    Retirement(Vec<PackId>),
+}
+
+impl IndexFile {
+    pub(super) fn decode(kind: Kind, record: &[u8]) -> Result<Self, larder_pack::Error> {
+        if kind == Kind::Retirement {
+            return wire::decode(record).map(Self::Retirement);
+        }
+        let packs: Vec<IndexedPack> = wire::decode(record)?;
+        let is_sane = |pack: &IndexedPack| {
+            pack.prefixes.len().is_multiple_of(PREFIX_BYTES)
+                && pack.info.footer.range().end <= pack.info.bytes
+                && pack.info.bytes <= larder_pack::envelope::MAX_FILE_BYTES as u64
+        };
+        if packs.iter().all(is_sane) {
+            Ok(Self::Packs(packs))
+        } else {
+            Err(larder_pack::Error::Malformed("it describes an impossible pack"))
+        }
+    }
+}
+
+pub(super) struct FileSummary {
+    pub(super) packs: Vec<PackId>,
+    is_small: bool,
+}
+
+impl FileSummary {
+    pub(super) fn of(packs: &[IndexedPack]) -> Self {
+        Self {
+            packs: packs.iter().map(|pack| pack.info.id).collect(),
+            is_small: packs.iter().map(IndexedPack::encoded_bytes).sum::<usize>()
+                < FULL_FILE_BYTES / 2,
+        }
+    }
+}
+
+impl State {
+    pub(super) fn note_retirement(&mut self, record: FileId, packs: Vec<PackId>) {
+        for id in &packs {
+            self.ever_retired.insert(*id);
+            if let Some(status) = self.status_mut(*id) {
+                status.is_retired = true;
+            }
+        }
+        self.records.insert(record, packs);
+    }
+
+    fn describe(&self, wanted: impl Fn(&PackStatus) -> bool) -> Vec<IndexedPack> {
+        let numbered = (0..).zip(&self.packs).filter(|(_, status)| wanted(status));
+        let mut packs: HashMap<PackNumber, _> = numbered
+            .map(|(number, status)| {
+                (number, IndexedPack { info: status.info, prefixes: Vec::new() })
+            })
+            .collect();
+        if let Some(first) = packs.keys().min().copied() {
+            // A backup's own packs are the newest, so most entries fail the cheap test.
+            for entry in self.table.entries().filter(|entry| entry.pack() >= first) {
+                if let Some(pack) = packs.get_mut(&entry.pack()) {
+                    pack.prefixes.extend(entry.prefix());
+                }
+            }
+        }
+        let mut packs: Vec<_> = packs.into_values().collect();
+        packs.sort_by_key(|pack| pack.info.id);
+        packs
+    }
+}
+
+impl Catalog {
+    /// Indexes every pack that counts and is in no index file, whoever wrote it. Returns the bytes
+    /// written.
+    pub fn index_new_packs(&self) -> Result<u64> {
+        let packs = self.0.state.read().describe(|status| status.counts() && !status.is_indexed);
+        self.write_index(packs)
+    }
+
+    /// Merges the small index files, and drops the packs that are gone. Returns how many files went.
+    ///
+    /// The files that it replaces were read before the packs were listed, so a pack that they name
+    /// and the listing lacks is really gone.
+    pub fn compact_index(&self) -> Result<usize> {
+        self.refresh()?;
+        let state = self.0.state.read();
+        let is_there =
+            |id: &PackId| state.status(*id).is_some_and(|status| status.found_bytes.is_some());
+        let small_files = state.index_files.values().filter(|file| file.is_small).count();
+        let (old, kept): (BTreeMap<_, _>, BTreeMap<_, _>) =
+            state.index_files.iter().partition(|(_, file)| {
+                file.is_small && small_files > 1 || !file.packs.iter().all(is_there)
+            });
+        let covered: std::collections::HashSet<_> =
+            kept.values().flat_map(|file| &file.packs).collect();
+        let packs = state
+            .describe(|status| status.found_bytes.is_some() && !covered.contains(&status.id()));
+        let old: Vec<FileId> = old.into_keys().copied().collect();
+        drop(state);
+
+        self.write_index(packs)?;
+        for id in &old {
+            self.repository().store().delete(Folder::Index.file(*id))?;
+            self.0.state.write().index_files.remove(id);
+        }
+        Ok(old.len())
+    }
+
+    fn write_index(&self, packs: Vec<IndexedPack>) -> Result<u64> {
+        let (mut rest, mut written_bytes) = (&packs[..], 0);
+        while !rest.is_empty() {
+            let mut bytes = 0;
+            let fits = |pack: &&IndexedPack| {
+                bytes += pack.encoded_bytes();
+                bytes <= FULL_FILE_BYTES
+            };
+            let (group, later) = rest.split_at(rest.iter().take_while(fits).count().max(1));
+            let file = self.repository().seal_record(Kind::Index, &wire::encode(&group))?;
+            let id = self.repository().write_sealed(&file)?;
+            let mut state = self.0.state.write();
+            for pack in group {
+                state
+                    .status_mut(pack.info.id)
+                    .into_iter()
+                    .for_each(|status| status.is_indexed = true);
+            }
+            state.index_files.insert(id, FileSummary::of(group));
+            written_bytes += file.bytes.len() as u64;
+            rest = later;
+        }
+        Ok(written_bytes)
+    }
+
+    /// Says, for good, that no snapshot may take a new reference to these packs.
+    pub fn retire(&self, packs: &[PackId]) -> Result<()> {
+        // A record of this many packs fits in the space that a local store holds back.
+        const PACKS_PER_RECORD: usize = 1500;
+        for group in packs.chunks(PACKS_PER_RECORD) {
+            let file = self.repository().seal_record(Kind::Retirement, &wire::encode(&group))?;
+            let id = self.repository().write_sealed(&file)?;
+            self.0.state.write().note_retirement(id, group.to_vec());
+        }
+        Ok(())
+    }
+
+    /// The retirement records, with the packs that each names.
+    pub fn retirements(&self) -> BTreeMap<FileId, Vec<PackId>> {
+        self.0.state.read().records.clone()
+    }
+
+    /// Only for a record whose packs have all been deleted.
+    pub fn remove_retirement(&self, record: FileId) -> Result<()> {
+        self.repository().store().delete(Folder::Index.file(record))?;
+        self.0.state.write().records.remove(&record);
+        Ok(())
+    }
+
+    /// Only for a retired pack that no pin names and no snapshot needs.
+    pub fn delete_pack(&self, id: PackId) -> Result<()> {
+        self.repository().store().delete(id.file())?;
+        self.note_gone(id);
+        Ok(())
+    }
+}

@@ -1,0 +1,118 @@
+//! From a chunk's id to its copies.
+
+use std::cmp::Reverse;
+use std::sync::Arc;
+
+use larder_chunk::ChunkId;
+
+use super::{Catalog, Pack, PackStatus, Stored};
+use crate::{Error, PackId, Result};
+
+/// A copy that counts: it is in a pack that counts and, if it is a delta, so is a plain copy of
+/// each of its bases.
+#[derive(Clone)]
+pub struct Held {
+    pub chunk: Stored,
+    pub bases: Vec<Stored>,
+}
+
+impl Held {
+    /// The chunk and its bases.
+    pub fn parts(&self) -> impl Iterator<Item = &Stored> {
+        std::iter::once(&self.chunk).chain(&self.bases)
+    }
+}
+
+impl Catalog {
+    /// A pack's footer, or `None` if the pack is gone or its footer is lost.
+    pub fn pack(&self, id: PackId) -> Result<Option<Arc<Pack>>> {
+        self.status(id).map_or(Ok(None), |status| self.open(&status))
+    }
+
+    fn open(&self, status: &PackStatus) -> Result<Option<Arc<Pack>>> {
+        if status.found_bytes.is_none() || status.has_lost_footer {
+            return Ok(None);
+        }
+        let info = status.info;
+        let load = || Ok::<_, Error>(Pack::new(info, self.fetch_footer(&info)?));
+        match self.0.footers.get_or_load(info.id, Pack::memory_bytes(&info), load) {
+            Ok(pack) => Ok(Some(pack)),
+            Err(error) if error.is_not_found() => Ok(None),
+            Err(error) if error.is_damage() => {
+                self.repository().warn(format_args!("{error}; run `larder repair`"));
+                let mut state = self.0.state.write();
+                state
+                    .status_mut(info.id)
+                    .into_iter()
+                    .for_each(|status| status.has_lost_footer = true);
+                Ok(None)
+            }
+            Err(error) => Err(error),
+        }
+    }
+
+    /// The copies in the packs that `admit` accepts, best first. Every process ranks them alike, so
+    /// that two prunes keep the same one.
+    fn copies(&self, id: &ChunkId, admit: impl Fn(&PackStatus) -> bool) -> Result<Vec<Stored>> {
+        let candidates: Vec<PackStatus> = {
+            let state = self.0.state.read();
+            state
+                .table
+                .candidates(id)
+                .map(|number| state.packs[number as usize])
+                .filter(admit)
+                .collect()
+        };
+        let mut copies = Vec::new();
+        for status in &candidates {
+            if let Some(pack) = self.open(status)? {
+                copies.extend(pack.find(id));
+            }
+        }
+        copies.sort_by_key(|copy| {
+            (!copy.is_plain(), Reverse(copy.pack().info.bytes), copy.pack().id())
+        });
+        Ok(copies)
+    }
+
+    /// Every copy that may be readable, also in packs that are retired or of the wrong size.
+    pub(super) fn all_copies(&self, id: &ChunkId) -> Result<Vec<Stored>> {
+        self.copies(id, |_| true)
+    }
+
+    /// The copy that a new snapshot may rely on, if there is one.
+    pub fn held(&self, id: &ChunkId) -> Result<Option<Held>> {
+        self.held_in(id, &PackStatus::counts)
+    }
+
+    /// The copy that a reader would use, whether it counts or not.
+    pub fn found(&self, id: &ChunkId) -> Result<Option<Held>> {
+        self.held(id)?.map_or_else(|| self.held_in(id, &|_| true), |held| Ok(Some(held)))
+    }
+
+    /// The best complete copy among the packs that `admit` accepts.
+    pub fn held_in(
+        &self,
+        id: &ChunkId,
+        admit: &dyn Fn(&PackStatus) -> bool,
+    ) -> Result<Option<Held>> {
+        'copies: for chunk in self.unspoiled(id, admit)? {
+            let mut bases = Vec::new();
+            for base in chunk.entry().bases() {
+                match self.unspoiled(base, admit)?.into_iter().find(Stored::is_plain) {
+                    Some(base) => bases.push(base),
+                    None => continue 'copies,
+                }
+            }
+            return Ok(Some(Held { chunk, bases }));
+        }
+        Ok(None)
+    }
+
+    fn unspoiled(&self, id: &ChunkId, admit: &dyn Fn(&PackStatus) -> bool) -> Result<Vec<Stored>> {
+        let mut copies = self.copies(id, admit)?;
+        let state = self.0.state.read();
+        copies.retain(|copy| !state.spoiled_frames.contains(&copy.frame_id()));
+        Ok(copies)
+    }
+}

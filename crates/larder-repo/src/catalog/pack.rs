@@ -1,0 +1,170 @@
+use std::ops::Range;
+use std::sync::{Arc, OnceLock};
+
+use larder_chunk::ChunkId;
+use larder_crypto::{FrameKey, Keys};
+use larder_pack::{ChunkEntry, Footer, FrameEntry, PackKind};
+
+use super::{FrameId, PackInfo};
+use crate::PackId;
+
+/// A pack's footer, arranged for look-ups. A *slot* is a chunk's position in the pack.
+pub struct Pack {
+    pub(super) info: PackInfo,
+    footer: Footer,
+    /// One more than there are frames.
+    frame_starts: Vec<u64>,
+    /// Each frame's length once it is decoded.
+    payload_bytes: Vec<u64>,
+    places: Vec<Place>,
+    /// The start of each id with its slot in the low 16 bits, sorted.
+    by_id: Vec<u64>,
+    frame_keys: OnceLock<Result<Vec<FrameKey>, larder_pack::Error>>,
+}
+
+#[derive(Clone, Copy)]
+struct Place {
+    frame: u16,
+    chunk: u16,
+    offset: u32,
+}
+
+impl Pack {
+    pub(super) fn new(info: PackInfo, footer: Footer) -> Self {
+        let mut frame_starts = vec![info.footer.range().start - footer.layout.frames_bytes()];
+        let mut places = Vec::with_capacity(footer.ids.len());
+        for (frame, entry) in footer.layout.frames.iter().enumerate() {
+            frame_starts.push(frame_starts[frame] + u64::from(entry.stored_bytes));
+            let mut offset = 0;
+            for (chunk, entry) in entry.chunks.iter().enumerate() {
+                places.push(Place { frame: frame as u16, chunk: chunk as u16, offset });
+                offset += entry.payload_bytes;
+            }
+        }
+        let keyed = |(slot, id): (usize, &ChunkId)| id.prefix() & !0xffff | slot as u64;
+        let mut by_id: Vec<_> = footer.ids.iter().enumerate().map(keyed).collect();
+        by_id.sort_unstable();
+        let payload_bytes = footer.layout.frames.iter().map(FrameEntry::payload_bytes).collect();
+        Self {
+            info,
+            footer,
+            frame_starts,
+            payload_bytes,
+            places,
+            by_id,
+            frame_keys: OnceLock::new(),
+        }
+    }
+
+    pub(super) fn memory_bytes(info: &PackInfo) -> usize {
+        let footer = info.footer.range();
+        256 + 2 * (footer.end - footer.start) as usize
+    }
+
+    pub fn id(&self) -> PackId {
+        self.info.id
+    }
+
+    pub fn kind(&self) -> PackKind {
+        self.footer.layout.kind
+    }
+
+    pub fn frames(&self) -> &[FrameEntry] {
+        &self.footer.layout.frames
+    }
+
+    pub fn chunk_count(&self) -> usize {
+        self.places.len()
+    }
+
+    /// In the order in which they lie in the pack.
+    pub fn chunks(self: &Arc<Self>) -> impl Iterator<Item = Stored> {
+        (0..self.chunk_count()).map(|slot| Stored { pack: Arc::clone(self), slot })
+    }
+
+    pub(super) fn find(self: &Arc<Self>, id: &ChunkId) -> impl Iterator<Item = Stored> {
+        let start = id.prefix() & !0xffff;
+        self.by_id[self.by_id.partition_point(|key| *key < start)..]
+            .iter()
+            .take_while(move |key| **key & !0xffff == start)
+            .map(|key| (key & 0xffff) as usize)
+            .filter(move |slot| self.footer.ids[*slot] == *id)
+            .map(|slot| Stored { pack: Arc::clone(self), slot })
+    }
+
+    pub(super) fn decoded_bytes(&self, frame: usize) -> usize {
+        self.payload_bytes[frame] as usize
+    }
+
+    pub(super) fn frame_range(&self, frame: usize) -> Range<u64> {
+        self.frame_starts[frame]..self.frame_starts[frame + 1]
+    }
+
+    pub(super) fn decode_frame(
+        &self,
+        frame: usize,
+        stored: Vec<u8>,
+        keys: &Keys,
+    ) -> Result<Vec<u8>, larder_pack::Error> {
+        let frame_keys = self.frame_keys.get_or_init(|| self.footer.layout.frame_keys(keys));
+        let key = &frame_keys.as_ref().map_err(Clone::clone)?[frame];
+        self.frames()[frame].open(stored, self.kind(), key, keys)
+    }
+}
+
+/// One copy of a chunk, in one pack.
+#[derive(Clone)]
+pub struct Stored {
+    pack: Arc<Pack>,
+    slot: usize,
+}
+
+impl Stored {
+    pub fn pack(&self) -> &Arc<Pack> {
+        &self.pack
+    }
+
+    pub fn slot(&self) -> usize {
+        self.slot
+    }
+
+    pub fn id(&self) -> ChunkId {
+        self.pack.footer.ids[self.slot]
+    }
+
+    pub fn entry(&self) -> &ChunkEntry {
+        &self.frame().chunks[usize::from(self.pack.places[self.slot].chunk)]
+    }
+
+    pub fn is_plain(&self) -> bool {
+        self.entry().delta.is_none()
+    }
+
+    /// Its part of the pack's frames, taking it to compress as well as its frame does.
+    pub fn share_bytes(&self) -> u64 {
+        self.like_its_frame(self.entry().payload_bytes.into())
+    }
+
+    /// What `bytes` of similar data would take in a pack.
+    pub fn like_its_frame(&self, bytes: u64) -> u64 {
+        let decoded = self.pack.payload_bytes[self.frame_number()].max(1);
+        (bytes * u64::from(self.frame().stored_bytes)).div_ceil(decoded)
+    }
+
+    pub(crate) fn frame(&self) -> &FrameEntry {
+        &self.pack.frames()[self.frame_number()]
+    }
+
+    pub(super) fn frame_number(&self) -> usize {
+        self.pack.places[self.slot].frame.into()
+    }
+
+    pub(crate) fn frame_id(&self) -> FrameId {
+        (self.pack.id(), self.frame_number())
+    }
+
+    pub(super) fn payload_range(&self) -> Range<usize> {
+        let start = self.pack.places[self.slot].offset as usize;
+        start..start + self.entry().payload_bytes as usize
+    }
+}

@@ -1,0 +1,224 @@
+//! Reading chunks: every one is checked against its id, and damage is read through where it can be.
+
+use std::ops::{Deref, Range};
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+
+use larder_chunk::{ChunkId, delta};
+use larder_pack::{Footer, PackKind};
+use larder_store::Cause;
+
+use super::{Catalog, Pack, PackInfo, Stored};
+use crate::cache::Shelf;
+use crate::{Error, PackId, Result};
+
+/// A chunk's bytes. They may be a part of a decoded frame, which they keep alive.
+#[derive(Clone)]
+pub struct ChunkBytes {
+    buffer: Arc<Vec<u8>>,
+    range: Range<usize>,
+}
+
+impl Deref for ChunkBytes {
+    type Target = [u8];
+
+    fn deref(&self) -> &[u8] {
+        &self.buffer[self.range.clone()]
+    }
+}
+
+/// The part of `range` that `bytes` has.
+pub(super) fn slice(bytes: &[u8], range: Range<u64>) -> Vec<u8> {
+    let clamp = |at: u64| bytes.len().min(at as usize);
+    bytes[clamp(range.start)..clamp(range.end)].to_vec()
+}
+
+impl Catalog {
+    /// Tries every copy, and follows the chunk if a prune has moved it.
+    pub fn read(&self, id: &ChunkId) -> Result<ChunkBytes> {
+        self.keeping_up(|| self.read_any(id, |_| true))
+    }
+
+    fn read_any(&self, id: &ChunkId, admit: impl Fn(&Stored) -> bool) -> Result<ChunkBytes> {
+        let mut failure = Error::MissingChunk(*id);
+        for copy in self.all_copies(id)?.into_iter().filter(admit) {
+            let bases =
+                copy.entry().bases().iter().map(|base| self.read_any(base, Stored::is_plain));
+            match bases.collect::<Result<Vec<_>>>().and_then(|bases| self.assemble(&copy, &bases)) {
+                Err(error) if error.is_damage() => failure = error,
+                other => return other,
+            }
+        }
+        Err(failure)
+    }
+
+    /// Reads exactly this copy, with exactly these bases.
+    pub fn read_held(&self, held: &super::Held) -> Result<ChunkBytes> {
+        let bases = held.bases.iter().map(|base| self.read_plain(base));
+        self.assemble(&held.chunk, &bases.collect::<Result<Vec<_>>>()?)
+    }
+
+    pub(crate) fn read_plain(&self, copy: &Stored) -> Result<ChunkBytes> {
+        self.assemble(copy, &[])
+    }
+
+    fn assemble(&self, copy: &Stored, bases: &[ChunkBytes]) -> Result<ChunkBytes> {
+        let payload = self.payload(copy)?;
+        let chunk = if copy.is_plain() {
+            Some(payload)
+        } else {
+            let len = copy.entry().chunk_bytes() as usize;
+            let decoded = match bases {
+                [base] => delta::decode(base, &payload, len),
+                _ => delta::decode(
+                    &bases.iter().map(Deref::deref).collect::<Vec<_>>().concat(),
+                    &payload,
+                    len,
+                ),
+            };
+            decoded.ok().map(|chunk| ChunkBytes { buffer: Arc::new(chunk), range: 0..len })
+        };
+        let is_right =
+            |chunk: &ChunkBytes| self.repository().chunk_id(copy.pack().kind(), chunk) == copy.id();
+        chunk.filter(is_right).ok_or_else(|| {
+            self.0.state.write().spoiled_frames.insert(copy.frame_id());
+            let reason = format!("chunk {:.12} does not match its id", copy.id());
+            Error::Damaged { file: copy.pack().id().file(), reason }
+        })
+    }
+
+    /// What the frame holds for this copy: authentic, but not compared with the chunk's id.
+    pub fn payload(&self, copy: &Stored) -> Result<ChunkBytes> {
+        match self.frame(copy.pack(), copy.frame_number(), None) {
+            Ok(buffer) => Ok(ChunkBytes { buffer, range: copy.payload_range() }),
+            Err(error) if error.is_not_found() => Err(Error::MissingChunk(copy.id())),
+            Err(error) => {
+                if error.is_damage() {
+                    self.0.state.write().spoiled_frames.insert(copy.frame_id());
+                }
+                Err(error)
+            }
+        }
+    }
+
+    pub(super) fn frames_of(&self, kind: PackKind) -> &crate::memo::Memo<super::FrameId, Vec<u8>> {
+        match kind {
+            PackKind::Content => &self.0.frames,
+            PackKind::Tree => &self.0.tree_frames,
+        }
+    }
+
+    /// A decoded frame. `at_hand` are its stored bytes, if they have been fetched already.
+    pub(super) fn frame(
+        &self,
+        pack: &Pack,
+        frame: usize,
+        at_hand: Option<&[u8]>,
+    ) -> Result<Arc<Vec<u8>>> {
+        self.frames_of(pack.kind()).get_or_load(
+            (pack.id(), frame),
+            pack.decoded_bytes(frame),
+            || {
+                let decode = |stored| pack.decode_frame(frame, stored, self.repository().keys());
+                let range = pack.frame_range(frame);
+                let near = at_hand.and_then(|stored| decode(stored.to_vec()).ok());
+                match near.or_else(|| self.via_tree_cache(pack, range.clone(), decode)) {
+                    Some(payload) => Ok(payload),
+                    None => self.fetch(&pack.info, range, decode),
+                }
+            },
+        )
+    }
+
+    /// Tree packs are fetched whole and kept, because a walk reads them in many small steps.
+    fn via_tree_cache<T, E>(
+        &self,
+        pack: &Pack,
+        range: Range<u64>,
+        decode: impl Fn(Vec<u8>) -> Result<T, E>,
+    ) -> Option<T> {
+        let cache = &self.repository().0.cache;
+        if pack.kind() != PackKind::Tree {
+            return None;
+        }
+        let cached = cache.get(Shelf::TreePacks, pack.id().0, range.clone());
+        cached.and_then(|stored| decode(stored).ok()).or_else(|| {
+            let whole = cache
+                .is_writable()
+                .then(|| self.read_range(&pack.info, 0..pack.info.bytes))?
+                .ok()?;
+            let decoded = decode(slice(&whole, range)).ok()?;
+            cache.put(Shelf::TreePacks, pack.id().0, &whole);
+            Some(decoded)
+        })
+    }
+
+    pub(super) fn fetch_footer(&self, info: &PackInfo) -> Result<Footer> {
+        let (keys, cache) = (self.repository().keys(), &self.repository().0.cache);
+        let cached = cache.get(Shelf::Footers, info.id.0, 0..info.bytes);
+        if let Some(footer) = cached.and_then(|sealed| info.footer.open(&sealed, keys).ok()) {
+            return Ok(footer);
+        }
+        self.fetch(info, info.footer.range(), |sealed| {
+            let footer = info.footer.open(&sealed, keys)?;
+            cache.put(Shelf::Footers, info.id.0, &sealed);
+            Ok(footer)
+        })
+    }
+
+    /// Reads a range of a pack and decodes it. If that fails, it tries again on the healed pack.
+    fn fetch<T>(
+        &self,
+        info: &PackInfo,
+        range: Range<u64>,
+        decode: impl Fn(Vec<u8>) -> Result<T, larder_pack::Error>,
+    ) -> Result<T> {
+        let decode = |bytes| decode(bytes).map_err(Error::in_file(info.id.file()));
+        match self.read_range(info, range.clone()).and_then(decode) {
+            Err(error) if error.is_damage() || error.store_cause() == Some(Cause::BadSector) => {
+                decode(slice(&self.healed(info.id)?, range))
+            }
+            other => other,
+        }
+    }
+
+    pub(super) fn read_range(&self, info: &PackInfo, range: Range<u64>) -> Result<Vec<u8>> {
+        self.repository().context().cancel.check()?;
+        let is_frames = range.start < info.footer.range().start;
+        let bytes = self.repository().store().read(info.id.file(), range).inspect_err(|error| {
+            if error.cause == Cause::NotFound {
+                self.note_gone(info.id);
+            }
+        })?;
+        if info.kind == PackKind::Content && is_frames {
+            self.0.fetched_frame_bytes.fetch_add(bytes.len() as u64, Ordering::Relaxed);
+        }
+        Ok(bytes)
+    }
+
+    /// How much of file contents has been read from the store through this catalog.
+    pub(crate) fn fetched_frame_bytes(&self) -> u64 {
+        self.0.fetched_frame_bytes.load(Ordering::Relaxed)
+    }
+
+    pub(super) fn healed(&self, id: PackId) -> Result<Arc<Vec<u8>>> {
+        let mut last = self.0.healed.lock();
+        if let Some((_, pack)) = last.as_ref().filter(|(its, _)| *its == id) {
+            return Ok(Arc::clone(pack));
+        }
+        if self.status(id).is_some_and(|status| status.is_beyond_healing) {
+            return Err(crate::files::beyond_healing(id.file()));
+        }
+        *last = None;
+        let pack = self.repository().read_file(id.file()).map(Arc::new).inspect_err(|error| {
+            if error.is_not_found() {
+                self.note_gone(id);
+            } else if error.is_damage() {
+                let mut state = self.0.state.write();
+                state.status_mut(id).into_iter().for_each(|status| status.is_beyond_healing = true);
+            }
+        })?;
+        *last = Some((id, Arc::clone(&pack)));
+        Ok(pack)
+    }
+}

@@ -1,0 +1,133 @@
+//! Reading many chunks so that each frame is fetched and decoded about once.
+
+use std::collections::{BTreeMap, HashMap};
+
+use larder_chunk::ChunkId;
+
+use super::{Catalog, ChunkBytes, FrameId};
+use crate::{PackId, Result, Workers};
+
+/// Neighbouring frames of a remote pack are fetched in one request, up to this size.
+const MERGED_BYTES: u64 = 4 << 20;
+
+/// Collects requests, each with a tag of the caller's, and sorts them by frame.
+///
+/// A delta goes with the frame of its first base. That frame is large and serves a stretch of the
+/// walk, whereas one small frame of deltas serves chunks from all over it and stays in memory.
+pub struct ReadPlan<T> {
+    catalog: Catalog,
+    /// In the order in which they were first needed.
+    groups: Vec<Group<T>>,
+    by_frame: HashMap<Option<FrameId>, usize>,
+}
+
+struct Group<T> {
+    /// `None` for chunks that were not found. They are still tried, and fail one by one.
+    frame: Option<FrameId>,
+    stored_bytes: u64,
+    requests: Vec<(ChunkId, T)>,
+}
+
+/// The requests for one frame, or for a few that are neighbours in a pack.
+pub struct ReadJob<T> {
+    catalog: Catalog,
+    groups: Vec<Group<T>>,
+}
+
+impl<T> ReadPlan<T> {
+    pub fn new(catalog: &Catalog) -> Self {
+        Self { catalog: catalog.clone(), groups: Vec::new(), by_frame: HashMap::new() }
+    }
+
+    pub fn add(&mut self, id: ChunkId, tag: T) -> Result<()> {
+        let found = self.catalog.found(&id)?;
+        let anchor = found.as_ref().map(|held| held.bases.first().unwrap_or(&held.chunk));
+        let frame = anchor.map(|copy| copy.frame_id());
+        let index = *self.by_frame.entry(frame).or_insert_with(|| {
+            let stored_bytes = anchor.map_or(0, |copy| copy.frame().stored_bytes.into());
+            self.groups.push(Group { frame, stored_bytes, requests: Vec::new() });
+            self.groups.len() - 1
+        });
+        self.groups[index].requests.push((id, tag));
+        Ok(())
+    }
+
+    /// The jobs, in about the order in which their chunks were added. Any thread may run any.
+    pub fn into_jobs(self) -> Vec<ReadJob<T>> {
+        let Self { catalog, groups, .. } = self;
+        let merged_bytes = if catalog.repository().store().is_remote() { MERGED_BYTES } else { 0 };
+        let by_place: BTreeMap<_, _> = groups
+            .into_iter()
+            .enumerate()
+            .map(|(order, group)| (group.frame, (order, group)))
+            .collect();
+        let mut runs: Vec<(usize, Vec<Group<T>>)> = Vec::new();
+        for (order, group) in by_place.into_values() {
+            let joins = |run: &[Group<T>]| {
+                let next =
+                    run.last().and_then(|last| last.frame).map(|(pack, frame)| (pack, frame + 1));
+                let bytes = run.iter().chain([&group]).map(|group| group.stored_bytes).sum::<u64>();
+                next == group.frame && bytes <= merged_bytes
+            };
+            match runs.last_mut().filter(|(_, run)| joins(run)) {
+                Some((first, run)) => {
+                    *first = order.min(*first);
+                    run.push(group);
+                }
+                None => runs.push((order, vec![group])),
+            }
+        }
+        runs.sort_by_key(|(order, _)| *order);
+        runs.into_iter().map(|(_, groups)| ReadJob { catalog: catalog.clone(), groups }).collect()
+    }
+}
+
+impl<T> ReadJob<T> {
+    pub fn run(self, mut deliver: impl FnMut(T, Result<ChunkBytes>)) {
+        let frames: Vec<_> = self.groups.iter().filter_map(|group| group.frame).collect();
+        let merged = match frames[..] {
+            [(pack, first), .., (_, last)] => self.fetch_together(pack, first, last),
+            _ => None,
+        };
+        for group in self.groups {
+            if let (Some((pack, start, bytes)), Some((_, frame))) = (&merged, group.frame) {
+                let range = pack.frame_range(frame);
+                let stored =
+                    bytes.get((range.start - start) as usize..(range.end - start) as usize);
+                // Whatever is wrong with the frame comes up again for each of its chunks.
+                let _ = self.catalog.frame(pack, frame, stored);
+            }
+            let mut last: Option<(ChunkId, Result<ChunkBytes>)> = None;
+            for (id, tag) in group.requests {
+                let (_, chunk) = match last.take().filter(|(its, _)| *its == id) {
+                    Some(same) => last.insert(same),
+                    None => last.insert((id, self.catalog.read(&id))),
+                };
+                deliver(tag, chunk.clone());
+            }
+        }
+    }
+
+    fn fetch_together(
+        &self,
+        id: PackId,
+        first: usize,
+        last: usize,
+    ) -> Option<(std::sync::Arc<super::Pack>, u64, Vec<u8>)> {
+        let pack = self.catalog.pack(id).ok()??;
+        let decoded = self.catalog.frames_of(pack.kind());
+        let first = (first..=last).find(|frame| !decoded.contains(&(id, *frame)))?;
+        let range = pack.frame_range(first).start..pack.frame_range(last).end;
+        let bytes = self.catalog.read_range(&pack.info, range.clone()).ok()?;
+        Some((pack, range.start, bytes))
+    }
+}
+
+impl Catalog {
+    /// Workers for read jobs. On a remote store they mostly wait, so there are more of them.
+    pub fn read_workers(&self) -> Workers {
+        let (workers, width) =
+            (&self.repository().context().workers, self.repository().request_width());
+        if width > workers.threads() { Workers::pool(width) } else { workers.clone() }
+    }
+}

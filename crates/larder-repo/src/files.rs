@@ -1,0 +1,235 @@
+//! Whole files in and out: naming, sealing, and reading through damage.
+
+use std::ops::Range;
+
+use larder_crypto::Purpose;
+use larder_pack::envelope::{self, Kind, MAX_FILE_BYTES};
+use larder_pack::parity::Parity;
+use larder_store::{Cause, FileId, FileName, Folder, Store};
+
+use crate::cache::Shelf;
+use crate::workers::fan_out;
+use crate::{Error, Repository, Result, SnapshotId};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Condition {
+    Whole,
+    /// Damaged in the store, but its parity gave back every byte.
+    Healed,
+    Lost,
+}
+
+/// A file as the store has it, healed if that was needed and possible.
+pub struct Inspection {
+    pub condition: Condition,
+    pub bytes: Vec<u8>,
+}
+
+pub(crate) fn beyond_healing(file: FileName) -> Error {
+    let reason = "its bytes do not match its name, and its parity cannot heal it".to_owned();
+    Error::Damaged { file, reason }
+}
+
+/// `None` if there is no such file.
+pub(crate) fn inspect(
+    store: &dyn Store,
+    name: FileName,
+    parity: Parity,
+) -> Result<Option<Inspection>> {
+    let mut had_bad_sectors = false;
+    let found = match read_around(store, name, 0..MAX_FILE_BYTES as u64, &mut had_bad_sectors) {
+        Err(error) if error.is_not_found() => return Ok(None),
+        other => other?,
+    };
+    let (condition, bytes) = match name {
+        FileName::In(_, id) if FileId::of(&found) == id => (Condition::Whole, found),
+        FileName::In(_, id) => {
+            match envelope::heal(&found, parity, |file| FileId::of(file) == id) {
+                Some(healed) => (Condition::Healed, healed),
+                None => (Condition::Lost, found),
+            }
+        }
+        // No name vouches for the config. Its parity does, and then its seal.
+        FileName::Config => match envelope::heal(&found, parity, |_| true) {
+            Some(healed) if healed == found => (Condition::Whole, found),
+            Some(healed) => (Condition::Healed, healed),
+            None => (Condition::Lost, found),
+        },
+    };
+    let condition = if had_bad_sectors && condition == Condition::Whole {
+        Condition::Healed
+    } else {
+        condition
+    };
+    Ok(Some(Inspection { condition, bytes }))
+}
+
+/// Reads what a failing disk still gives, with zeros for the sectors that it does not.
+fn read_around(
+    store: &dyn Store,
+    name: FileName,
+    range: Range<u64>,
+    bad: &mut bool,
+) -> Result<Vec<u8>> {
+    const SECTOR_BYTES: u64 = 4096;
+    match store.read(name, range.clone()) {
+        Err(error) if error.cause == Cause::BadSector => {
+            // If even a read past the end fails, the whole device is in trouble, not this file.
+            if !std::mem::replace(bad, true) {
+                store.read(name, range.end..range.end + 1)?;
+            }
+            let half = (range.end - range.start) / 2;
+            if half < SECTOR_BYTES {
+                return Ok(vec![0; SECTOR_BYTES as usize]);
+            }
+            let mut bytes = read_around(store, name, range.start..range.start + half, bad)?;
+            if bytes.len() as u64 == half {
+                bytes.extend(read_around(store, name, range.start + half..range.end, bad)?);
+            }
+            Ok(bytes)
+        }
+        other => Ok(other?),
+    }
+}
+
+/// Writes a file under its hash. If it is there already, an earlier attempt of ours got through.
+pub(crate) fn create(store: &dyn Store, folder: Folder, bytes: &[u8]) -> Result<FileId> {
+    let id = FileId::of(bytes);
+    match store.create(folder.file(id), bytes) {
+        Err(error) if error.cause != Cause::Exists => Err(error.into()),
+        _ => Ok(id),
+    }
+}
+
+/// The purpose that seals a kind of file and the folder that holds it, unless it has its own layout.
+fn home(kind: Kind) -> Option<(Purpose, Folder)> {
+    match kind {
+        Kind::Index => Some((Purpose::Index, Folder::Index)),
+        Kind::Retirement => Some((Purpose::Retirement, Folder::Index)),
+        Kind::Snapshot => Some((Purpose::Snapshot, Folder::Snapshots)),
+        Kind::Pin => Some((Purpose::Pin, Folder::Locks)),
+        Kind::Heartbeat => Some((Purpose::Heartbeat, Folder::Locks)),
+        Kind::Config | Kind::Key | Kind::Pack => None,
+    }
+}
+
+/// Records and locks are left out: what a prune may delete is never decided from a cache.
+fn shelf(kind: Kind) -> Option<Shelf> {
+    match kind {
+        Kind::Index => Some(Shelf::Index),
+        Kind::Snapshot => Some(Shelf::Snapshots),
+        _ => None,
+    }
+}
+
+/// A sealed record, ready to be written.
+pub(crate) struct SealedFile {
+    pub(crate) kind: Kind,
+    pub(crate) folder: Folder,
+    pub(crate) bytes: Vec<u8>,
+}
+
+impl Repository {
+    /// Reads every byte of a file from the store, never the cache. `None` if there is no such file.
+    pub fn inspect(&self, name: FileName) -> Result<Option<Inspection>> {
+        let parity = match name {
+            FileName::Config | FileName::In(Folder::Keys, _) => Parity::default(),
+            FileName::In(..) => self.settings().parity,
+        };
+        inspect(self.store(), name, parity)
+    }
+
+    /// Sorted, so that a run does not depend on the store's order.
+    pub(crate) fn list(&self, folder: Folder) -> Result<Vec<FileId>> {
+        let mut ids: Vec<_> = self.store().list(folder)?.into_iter().map(|file| file.id).collect();
+        ids.sort();
+        ids.dedup();
+        Ok(ids)
+    }
+
+    /// The file as it was written.
+    pub(crate) fn read_file(&self, name: FileName) -> Result<Vec<u8>> {
+        let gone =
+            || larder_store::Error::new(Cause::NotFound, format!("read {name}"), "it is gone");
+        let found = self.inspect(name)?.ok_or_else(gone)?;
+        match found.condition {
+            Condition::Whole => {}
+            Condition::Healed => self.warn_of_healing(name),
+            Condition::Lost => return Err(beyond_healing(name)),
+        }
+        Ok(found.bytes)
+    }
+
+    pub(crate) fn warn_of_healing(&self, name: FileName) {
+        self.warn(format_args!("{name} is damaged, but could still be read; run `larder repair`"));
+    }
+
+    pub(crate) fn seal_record(&self, kind: Kind, record: &[u8]) -> Result<SealedFile> {
+        let (purpose, folder) = home(kind).expect("only records are sealed whole");
+        let sealed = self.keys().seal(purpose, record, self.context().entropy());
+        let bytes =
+            envelope::wrap(kind, &sealed, self.settings().parity).map_err(Error::Encoding)?;
+        Ok(SealedFile { kind, folder, bytes })
+    }
+
+    pub(crate) fn write_sealed(&self, file: &SealedFile) -> Result<FileId> {
+        let id = create(self.store(), file.folder, &file.bytes)?;
+        if let Some(shelf) = shelf(file.kind) {
+            self.0.cache.put(shelf, id, &file.bytes);
+        }
+        Ok(id)
+    }
+
+    pub(crate) fn open_record(
+        &self,
+        folder: Folder,
+        file: &[u8],
+    ) -> Result<(Kind, Vec<u8>), larder_pack::Error> {
+        let (kind, sealed) = envelope::unwrap(file)?;
+        match home(kind) {
+            Some((purpose, home)) if home == folder => {
+                Ok((kind, self.keys().open(purpose, sealed)?))
+            }
+            _ => Err(larder_pack::Error::Malformed("it is another kind of file")),
+        }
+    }
+
+    /// `None` if the file has gone since it was listed.
+    pub(crate) fn read_record(
+        &self,
+        folder: Folder,
+        id: FileId,
+    ) -> Result<Option<(Kind, Vec<u8>)>> {
+        let cached = [(Folder::Index, Shelf::Index), (Folder::Snapshots, Shelf::Snapshots)]
+            .into_iter()
+            .find(|(its, _)| *its == folder)
+            .and_then(|(_, shelf)| self.0.cache.get(shelf, id, 0..MAX_FILE_BYTES as u64))
+            .filter(|file| FileId::of(file) == id);
+        let was_cached = cached.is_some();
+        let file = match cached.map_or_else(|| self.read_file(folder.file(id)), Ok) {
+            Err(error) if error.is_not_found() => return Ok(None),
+            other => other?,
+        };
+        let (kind, record) =
+            self.open_record(folder, &file).map_err(Error::in_file(folder.file(id)))?;
+        if let Some(shelf) = shelf(kind).filter(|_| !was_cached) {
+            self.0.cache.put(shelf, id, &file);
+        }
+        Ok(Some((kind, record)))
+    }
+
+    /// Every snapshot's record, or why it cannot be read.
+    pub fn snapshot_records(&self) -> Result<Vec<(SnapshotId, Result<Vec<u8>>)>> {
+        let ids = self.list(Folder::Snapshots)?;
+        self.0.cache.keep_only(Shelf::Snapshots, |id| ids.binary_search(id).is_ok());
+        let read = |id: &FileId| {
+            let record = self
+                .context()
+                .cancel
+                .check()
+                .and_then(|()| self.read_record(Folder::Snapshots, *id));
+            Some((SnapshotId(*id), record.transpose()?.map(|(_, record)| record)))
+        };
+        Ok(fan_out(self.request_width(), &ids, read).into_iter().flatten().collect())
+    }
+}

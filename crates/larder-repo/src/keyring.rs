@@ -1,0 +1,166 @@
+//! The key files of a repository: one for each password.
+
+use std::fmt;
+
+use jiff::Timestamp;
+use larder_crypto::{Access, KdfCost, Keys, LockedKeys, Password, Purpose};
+use larder_pack::envelope::{self, Kind};
+use larder_pack::parity::Parity;
+use larder_pack::wire;
+use larder_store::{FileId, FileName, Folder};
+use serde::{Deserialize, Serialize};
+
+use crate::repository::file_id;
+use crate::{Context, Error, Repository, Result, Settings};
+
+file_id! { KeyId in Keys }
+
+/// What a new key file is made from.
+#[non_exhaustive]
+pub struct NewKey {
+    pub password: Password,
+    pub access: Access,
+    pub cost: KdfCost,
+    /// Shown in the list of keys.
+    pub username: String,
+}
+
+impl NewKey {
+    pub fn new(password: Password) -> Self {
+        Self { password, access: Access::Full, cost: KdfCost::default(), username: String::new() }
+    }
+}
+
+#[non_exhaustive]
+pub struct KeyInfo {
+    pub id: KeyId,
+    pub access: Access,
+    pub username: String,
+    pub hostname: String,
+    pub created: Timestamp,
+}
+
+#[derive(Serialize, Deserialize)]
+pub(crate) struct KeyFile {
+    #[serde(with = "serde_bytes")]
+    locked: Vec<u8>,
+    /// A sealed `Note`, which the holder of any key can read.
+    #[serde(with = "serde_bytes")]
+    pub(crate) note: Vec<u8>,
+}
+
+#[derive(Serialize, Deserialize)]
+struct Note {
+    is_write_only: bool,
+    username: String,
+    hostname: String,
+    created_seconds: i64,
+    /// Stands in for the config if that is lost.
+    settings: Settings,
+}
+
+impl KeyFile {
+    pub(crate) fn new(
+        keys: &Keys,
+        key: &NewKey,
+        settings: Settings,
+        context: &Context,
+    ) -> Result<Self> {
+        if key.password.is_empty() {
+            return Err(Error::EmptyPassword);
+        }
+        let is_write_only = key.access == Access::WriteOnly;
+        let note = Note {
+            is_write_only,
+            username: key.username.clone(),
+            hostname: context.platform.this_process().hostname,
+            created_seconds: context.platform.now().as_second(),
+            settings,
+        };
+        let keys = if is_write_only { keys.write_only() } else { keys.clone() };
+        let locked = LockedKeys::lock(&keys, &key.password, key.cost, context.entropy())
+            .map_err(|error| Error::Encoding(error.into()))?;
+        let note = keys.seal(Purpose::KeyNote, &wire::encode(&note), context.entropy());
+        Ok(Self { locked: locked.0, note })
+    }
+
+    pub(crate) fn parse(file: &[u8]) -> Result<Self, larder_pack::Error> {
+        match envelope::unwrap(file)? {
+            (Kind::Key, payload) => wire::decode(payload),
+            _ => Err(larder_pack::Error::Malformed("it is another kind of file")),
+        }
+    }
+
+    /// Key files have parity whatever the settings say: they are read before the settings are.
+    pub(crate) fn to_bytes(&self) -> Result<Vec<u8>> {
+        envelope::wrap(Kind::Key, &wire::encode(self), Parity::default()).map_err(Error::Encoding)
+    }
+
+    /// `None` if the password is not this key's.
+    pub(crate) fn unlock(
+        &self,
+        password: &Password,
+    ) -> Result<Option<(Keys, Settings)>, larder_pack::Error> {
+        let keys = match LockedKeys(self.locked.clone()).unlock(password) {
+            Err(larder_crypto::Error::Inauthentic) => return Ok(None),
+            other => other?,
+        };
+        let settings = self.read_note(&keys)?.settings;
+        Ok(Some((keys, settings)))
+    }
+
+    fn read_note(&self, keys: &Keys) -> Result<Note, larder_pack::Error> {
+        wire::decode(&keys.open(Purpose::KeyNote, &self.note)?)
+    }
+}
+
+impl Repository {
+    /// The key that opened this repository.
+    pub fn key_id(&self) -> KeyId {
+        self.0.key_id
+    }
+
+    pub fn key_ids(&self) -> Result<Vec<KeyId>> {
+        Ok(self.list(Folder::Keys)?.into_iter().map(KeyId).collect())
+    }
+
+    pub fn key_info(&self, id: KeyId) -> Result<KeyInfo> {
+        let note = KeyFile::parse(&self.read_file(id.file())?)
+            .and_then(|file| file.read_note(self.keys()))
+            .map_err(Error::in_file(id.file()))?;
+        Ok(KeyInfo {
+            id,
+            access: if note.is_write_only { Access::WriteOnly } else { Access::Full },
+            username: note.username,
+            hostname: note.hostname,
+            created: Timestamp::from_second(note.created_seconds).unwrap_or_default(),
+        })
+    }
+
+    pub fn add_key(&self, key: &NewKey) -> Result<KeyId> {
+        if key.access == Access::Full {
+            self.require_full_key("make a full key")?;
+        }
+        let file = KeyFile::new(self.keys(), key, self.settings(), self.context())?.to_bytes()?;
+        Ok(KeyId(crate::files::create(self.store(), Folder::Keys, &file)?))
+    }
+
+    /// Refuses to remove the key in use, so that a full key always remains.
+    pub fn remove_key(&self, id: KeyId) -> Result<()> {
+        self.require_full_key("remove keys")?;
+        if id == self.key_id() {
+            return Err(Error::KeyInUse(id));
+        }
+        // Another process may have removed ours since it was read.
+        self.key_info(self.key_id())?;
+        Ok(self.store().delete(id.file())?)
+    }
+
+    /// Replaces the key in use. The old one goes only when the new one has been read back.
+    pub fn replace_key(&self, key: &NewKey) -> Result<KeyId> {
+        let id = self.add_key(key)?;
+        self.key_info(id)?;
+        self.store().delete(self.key_id().file())?;
+        Ok(id)
+    }
+}

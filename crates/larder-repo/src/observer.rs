@@ -1,0 +1,37 @@
+/// What a stage of work is counted in.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Unit {
+    Bytes,
+    Items,
+}
+
+/// What happened to one path.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Change {
+    New,
+    Changed,
+    Unchanged,
+    Restored,
+    Deleted,
+}
+
+/// Hears how work is going. The libraries never print; any thread may call this.
+pub trait Observer: Send + Sync {
+    /// Something is wrong, and the work goes on all the same.
+    fn warn(&self, _message: &str) {}
+
+    /// One path could not be handled, and the rest of the work goes on.
+    fn failed(&self, _path: &[u8], _reason: &str) {}
+
+    fn handled(&self, _path: &[u8], _change: Change) {}
+
+    /// A new stage begins at zero. Its total may be an estimate.
+    fn stage(&self, _name: &'static str, _unit: Unit, _total: Option<u64>) {}
+
+    fn advance(&self, _amount: u64) {}
+}
+
+pub struct Silent;
+
+impl Observer for Silent {}

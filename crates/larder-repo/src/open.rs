@@ -1,0 +1,155 @@
+//! Creating a repository, and finding and unlocking one.
+
+use std::sync::Arc;
+
+use larder_crypto::{Keys, Password, Purpose};
+use larder_pack::envelope::{self, Kind};
+use larder_pack::parity::Parity;
+use larder_pack::wire;
+use larder_store::{Cause, FileName, Folder, Store};
+
+use crate::files::{Condition, Inspection, beyond_healing, inspect};
+use crate::keyring::KeyFile;
+use crate::{Context, Error, KeyId, NewKey, Repository, Result, Settings};
+
+/// A repository that is known to exist, so that it is worth asking for its password.
+pub struct LockedRepository {
+    store: Arc<dyn Store>,
+    context: Context,
+    config: Option<Inspection>,
+    key_ids: Vec<KeyId>,
+}
+
+impl LockedRepository {
+    pub fn find(store: Arc<dyn Store>, context: Context) -> Result<Self> {
+        let config = inspect(&*store, FileName::Config, Parity::default())?;
+        if let Some(config) = &config
+            && let Err(newer @ larder_pack::Error::NewerVersion(_)) =
+                envelope::unwrap(&config.bytes)
+        {
+            return Err(Error::in_file(FileName::Config)(newer));
+        }
+        let mut key_ids: Vec<_> = match store.list(Folder::Keys) {
+            Err(error) if error.cause == Cause::NotFound => Vec::new(),
+            listed => listed?.into_iter().map(|file| KeyId(file.id)).collect(),
+        };
+        key_ids.sort();
+        match (&config, key_ids.is_empty()) {
+            (None, true) => Err(Error::NoRepository(store.location())),
+            (Some(_), true) => Err(Error::NoKeys(store.location())),
+            (_, false) => Ok(Self { store, context, config, key_ids }),
+        }
+    }
+
+    /// The answer is `WrongPassword` only if every key file is whole.
+    pub fn unlock(&self, password: &Password) -> Result<Repository> {
+        let mut failure = Error::WrongPassword;
+        for id in &self.key_ids {
+            self.context.cancel.check()?;
+            match self.unlock_with(*id, password) {
+                Ok(Some(repository)) => return Ok(repository),
+                Ok(None) => {}
+                Err(error) if error.is_damage() => failure = error,
+                Err(error) => return Err(error),
+            }
+        }
+        Err(failure)
+    }
+
+    fn unlock_with(&self, id: KeyId, password: &Password) -> Result<Option<Repository>> {
+        let Some(found) = inspect(&*self.store, id.file(), Parity::default())? else {
+            return Ok(None);
+        };
+        // Even bytes that do not match their name may open: they authenticate themselves.
+        let opened = KeyFile::parse(&found.bytes).and_then(|file| file.unlock(password));
+        let (keys, fallback) = match opened {
+            Ok(Some(opened)) => opened,
+            _ if found.condition == Condition::Lost => return Err(beyond_healing(id.file())),
+            Ok(None) => return Ok(None),
+            Err(error) => return Err(Error::in_file(id.file())(error)),
+        };
+        let settings = self.settings(&keys)?;
+        let repository = Repository::new(
+            Arc::clone(&self.store),
+            keys,
+            id,
+            settings.unwrap_or(fallback),
+            self.context.clone(),
+        );
+        if found.condition != Condition::Whole {
+            repository.warn_of_healing(id.file());
+        }
+        if settings.is_none() {
+            repository.warn(
+                "config is missing or damaged, so the key file's copy is used; run `larder repair`",
+            );
+        } else if self.config.as_ref().is_some_and(|config| config.condition != Condition::Whole) {
+            repository.warn_of_healing(FileName::Config);
+        }
+        Ok(Some(repository))
+    }
+
+    /// `None` if the config is lost.
+    fn settings(&self, keys: &Keys) -> Result<Option<Settings>> {
+        let Some(config) = &self.config else { return Ok(None) };
+        match open_config(&config.bytes, keys) {
+            Ok(settings) => Ok(Some(settings)),
+            Err(larder_pack::Error::Crypto(_)) if config.condition == Condition::Whole => {
+                let reason = "it belongs to another repository than the key does".to_owned();
+                Err(Error::Damaged { file: FileName::Config, reason })
+            }
+            Err(_) => Ok(None),
+        }
+    }
+}
+
+pub(crate) fn open_config(file: &[u8], keys: &Keys) -> Result<Settings, larder_pack::Error> {
+    match envelope::unwrap(file)? {
+        (Kind::Config, sealed) => wire::decode(&keys.open(Purpose::Config, sealed)?),
+        _ => Err(larder_pack::Error::Malformed("it is another kind of file")),
+    }
+}
+
+pub(crate) fn seal_config(settings: Settings, keys: &Keys, context: &Context) -> Result<Vec<u8>> {
+    let sealed = keys.seal(Purpose::Config, &wire::encode(&settings), context.entropy());
+    envelope::wrap(Kind::Config, &sealed, Parity::default()).map_err(Error::Encoding)
+}
+
+impl Repository {
+    /// Creates a repository, and never touches one that exists. With `like`, files are cut at the
+    /// same places as there, provided that the settings agree.
+    pub fn create(
+        store: Arc<dyn Store>,
+        context: Context,
+        settings: Settings,
+        key: &NewKey,
+        like: Option<&Repository>,
+    ) -> Result<Self> {
+        let exists = || Error::AlreadyExists(store.location());
+        match LockedRepository::find(Arc::clone(&store), context.clone()) {
+            Err(Error::NoRepository(_)) => {}
+            Ok(_) | Err(Error::NoKeys(_) | Error::NewerVersion { .. }) => return Err(exists()),
+            Err(error) => return Err(error),
+        }
+        let keys = Keys::generate(context.entropy());
+        let keys = like.into_iter().fold(keys, |keys, other| keys.cutting_like(other.keys()));
+        let key_file = KeyFile::new(&keys, key, settings, &context)?.to_bytes()?;
+        let config = seal_config(settings, &keys, &context)?;
+
+        store.prepare()?;
+        if !store.list(Folder::Snapshots)?.is_empty() {
+            return Err(exists());
+        }
+        // The config goes first and decides a race, so no key of the loser's is ever seen.
+        match store.create(FileName::Config, &config) {
+            Err(error) if error.cause != Cause::Exists => return Err(error.into()),
+            _ if store.read(FileName::Config, 0..config.len() as u64)? != config => {
+                return Err(exists());
+            }
+            _ => {}
+        }
+        let key_id = KeyId(crate::files::create(&*store, Folder::Keys, &key_file)?);
+        store.keep_reserve();
+        Ok(Self::new(store, keys, key_id, settings, context))
+    }
+}

@@ -1,0 +1,149 @@
+use std::collections::HashSet;
+use std::fmt;
+use std::sync::Arc;
+
+use larder_chunk::{ChunkHasher, ChunkId, Chunker, Chunking};
+use larder_crypto::{Access, Keys};
+use larder_pack::parity::Parity;
+use larder_pack::{Compression, PackKind};
+use larder_store::{FileId, FileName, Folder, Store};
+use parking_lot::Mutex;
+use serde::{Deserialize, Serialize};
+
+use crate::cache::Cache;
+use crate::{Context, Error, KeyId, Result};
+
+/// Declares the id of one kind of repository file.
+macro_rules! file_id {
+    ($(#[$doc:meta])* $name:ident in $folder:ident) => {
+        $(#[$doc])*
+        #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+        pub struct $name(pub FileId);
+
+        impl $name {
+            pub fn file(self) -> FileName {
+                Folder::$folder.file(self.0)
+            }
+        }
+
+        impl fmt::Display for $name {
+            fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+                self.0.fmt(f)
+            }
+        }
+    };
+}
+pub(crate) use file_id;
+
+file_id! {
+    /// No two packs ever have the same id, even if they hold the same chunks.
+    PackId in Data
+}
+file_id! { SnapshotId in Snapshots }
+
+/// What is chosen when a repository is created.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Settings {
+    pub chunking: Chunking,
+    pub compression: Compression,
+    pub parity: Parity,
+}
+
+/// An open repository. Clones are cheap and share it.
+#[derive(Clone)]
+pub struct Repository(pub(crate) Arc<Shared>);
+
+pub(crate) struct Shared {
+    store: Arc<dyn Store>,
+    keys: Keys,
+    pub(crate) key_id: KeyId,
+    settings: Settings,
+    context: Context,
+    chunker: Arc<Chunker>,
+    tree_hasher: ChunkHasher,
+    pub(crate) cache: Cache,
+    warned: Mutex<HashSet<String>>,
+}
+
+impl Repository {
+    pub(crate) fn new(
+        store: Arc<dyn Store>,
+        keys: Keys,
+        key_id: KeyId,
+        settings: Settings,
+        context: Context,
+    ) -> Self {
+        // A file may hold the same bytes as a tree node. Its own key keeps each in its own packs.
+        let hasher = |purpose| ChunkHasher::derived(purpose, keys.chunk_id_key());
+        let chunker =
+            Chunker::new(settings.chunking, keys.gear_key(), hasher("larder 1 content id"));
+        let cache_dir = context.cache_dir.as_ref().filter(|_| store.is_remote());
+        let cache_dir = cache_dir.map(|dir| dir.join(hex::encode(keys.repository_id())));
+        Self(Arc::new(Shared {
+            chunker: Arc::new(chunker),
+            tree_hasher: hasher("larder 1 tree id"),
+            cache: Cache::new(cache_dir, Arc::clone(&context.observer)),
+            warned: Mutex::default(),
+            store,
+            keys,
+            key_id,
+            settings,
+            context,
+        }))
+    }
+
+    /// A random name that tells this repository from every other, in hex.
+    pub fn id(&self) -> String {
+        hex::encode(self.keys().repository_id())
+    }
+
+    pub fn store(&self) -> &dyn Store {
+        &*self.0.store
+    }
+
+    pub fn settings(&self) -> Settings {
+        self.0.settings
+    }
+
+    pub fn context(&self) -> &Context {
+        &self.0.context
+    }
+
+    pub fn chunker(&self) -> &Arc<Chunker> {
+        &self.0.chunker
+    }
+
+    pub fn chunk_id(&self, kind: PackKind, chunk: &[u8]) -> ChunkId {
+        match kind {
+            PackKind::Content => self.0.chunker.hasher().id(chunk),
+            PackKind::Tree => self.0.tree_hasher.id(chunk),
+        }
+    }
+
+    pub fn access(&self) -> Access {
+        self.keys().access()
+    }
+
+    /// Fails early, saying that a write-only key cannot do `what`.
+    pub fn require_full_key(&self, what: &'static str) -> Result<()> {
+        if self.access() == Access::Full { Ok(()) } else { Err(Error::WriteOnly(what)) }
+    }
+
+    /// Tells the observer, unless it has been told the same before.
+    pub fn warn(&self, message: impl fmt::Display) {
+        let message = message.to_string();
+        if self.0.warned.lock().insert(message.clone()) {
+            self.context().observer.warn(&message);
+        }
+    }
+
+    pub(crate) fn keys(&self) -> &Keys {
+        &self.0.keys
+    }
+
+    /// How many requests are worth having under way at once.
+    pub(crate) fn request_width(&self) -> usize {
+        if self.store().is_remote() { 8 } else { 1 }
+    }
+}

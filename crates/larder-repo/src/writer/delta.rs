@@ -1,0 +1,250 @@
+//! Turns new chunks into deltas against what the parent snapshot had, in batches, on the workers.
+
+use std::cmp::Reverse;
+
+use larder_chunk::{ChunkId, delta};
+use larder_pack::{DeltaInfo, Drift, MAX_BASES, PackKind};
+
+use super::delta_policy::{BASE_COST_BYTES, Streaks, Traffic, limit_bytes};
+use crate::{Access, Catalog, ChunkBytes, DeltaMode, Likeness, Ordered, PackId, Result, Stored};
+
+const BATCH_BYTES: usize = 1 << 20;
+/// Fixed, because results steer later choices, and those must not depend on the thread count.
+const BATCHES_IN_FLIGHT: usize = 8;
+/// No delta of a smaller chunk pays for naming its base.
+const MIN_CHUNK_BYTES: usize = 4 * BASE_COST_BYTES;
+const MAX_CANDIDATES: usize = 2 * MAX_BASES;
+
+struct Attempt {
+    kind: PackKind,
+    id: ChunkId,
+    bytes: Vec<u8>,
+    /// Plain copies that count.
+    candidates: Vec<Stored>,
+    drift: Drift,
+    family: u64,
+}
+
+/// A chunk in the form in which it will be stored.
+pub(super) struct Encoded {
+    pub(super) kind: PackKind,
+    pub(super) id: ChunkId,
+    pub(super) payload: Vec<u8>,
+    pub(super) delta: Option<DeltaInfo>,
+    pub(super) base_packs: Vec<PackId>,
+    family: u64,
+    /// Also true of a chunk that is stored plain only because its place has drifted.
+    was_alike: bool,
+}
+
+pub(super) struct DeltaStage {
+    catalog: Catalog,
+    mode: DeltaMode,
+    batch: Vec<Attempt>,
+    /// Counts chunks that were passed over too, so that a lone look is not kept waiting.
+    offered_bytes: usize,
+    running: Ordered<Result<Vec<Encoded>>>,
+    streaks: Streaks,
+    traffic: Option<Traffic>,
+    fetched_at_start: u64,
+}
+
+impl DeltaStage {
+    pub(super) fn new(catalog: &Catalog, mode: DeltaMode) -> Self {
+        let is_metered = mode == DeltaMode::Auto && catalog.repository().store().is_remote();
+        Self {
+            catalog: catalog.clone(),
+            mode,
+            batch: Vec::new(),
+            offered_bytes: 0,
+            running: Ordered::new(&catalog.read_workers()),
+            streaks: Streaks::default(),
+            traffic: is_metered.then(Traffic::default),
+            fetched_at_start: catalog.fetched_frame_bytes(),
+        }
+    }
+
+    pub(super) fn base_read_bytes(&self) -> u64 {
+        self.catalog.fetched_frame_bytes() - self.fetched_at_start
+    }
+
+    /// Takes the chunk if a delta is worth trying. It then comes back in a batch, one way or the other.
+    pub(super) fn offer(
+        &mut self,
+        kind: PackKind,
+        id: ChunkId,
+        bytes: &[u8],
+        likeness: impl FnOnce() -> Result<Likeness>,
+    ) -> Result<bool> {
+        let can_read_bases =
+            kind == PackKind::Tree || self.catalog.repository().access() == Access::Full;
+        if self.mode == DeltaMode::Never || !can_read_bases || bytes.len() < MIN_CHUNK_BYTES {
+            return Ok(false);
+        }
+        let Likeness { previous, family } = likeness()?;
+        let is_sure = self.mode == DeltaMode::Always || kind == PackKind::Tree;
+        let mut is_taken = false;
+        if !previous.is_empty() && (is_sure || self.streaks.should_try(family)) {
+            let (candidates, drift) = self.candidates(kind, &previous)?;
+            let fetched_bytes = self.base_read_bytes();
+            is_taken = match &mut self.traffic {
+                Some(traffic) if !is_sure => {
+                    traffic.admits(bytes.len(), &candidates, fetched_bytes)
+                }
+                _ => !candidates.is_empty(),
+            };
+            if is_taken {
+                self.batch.push(Attempt {
+                    kind,
+                    id,
+                    bytes: bytes.to_vec(),
+                    candidates,
+                    drift,
+                    family,
+                });
+            }
+        }
+        self.offered_bytes += bytes.len();
+        if self.offered_bytes >= BATCH_BYTES {
+            self.dispatch();
+        }
+        Ok(is_taken)
+    }
+
+    /// Where a previous chunk is itself a delta, its bases stand in for it.
+    fn candidates(&self, kind: PackKind, previous: &[ChunkId]) -> Result<(Vec<Stored>, Drift)> {
+        let (mut candidates, mut drift) = (Vec::<Stored>::new(), None::<(u32, Drift)>);
+        for id in previous {
+            let Some(held) = self.catalog.held(id)?.filter(|held| held.chunk.pack().kind() == kind)
+            else {
+                continue;
+            };
+            let entry = held.chunk.entry();
+            if drift.is_none_or(|(bytes, _)| bytes < entry.chunk_bytes()) {
+                drift = Some((
+                    entry.chunk_bytes(),
+                    entry.delta.as_ref().map(|delta| delta.drift).unwrap_or_default(),
+                ));
+            }
+            for part in held.parts().filter(|part| part.is_plain()) {
+                if candidates.len() < MAX_CANDIDATES
+                    && candidates.iter().all(|known| known.id() != part.id())
+                {
+                    candidates.push(part.clone());
+                }
+            }
+        }
+        Ok((candidates, drift.unwrap_or_default().1))
+    }
+
+    fn dispatch(&mut self) {
+        self.offered_bytes = 0;
+        let (batch, catalog) = (std::mem::take(&mut self.batch), self.catalog.clone());
+        if batch.is_empty() {
+            self.running.push_done(1, Ok(Vec::new()));
+        } else {
+            self.running
+                .push(1, move || batch.into_iter().map(|attempt| attempt.run(&catalog)).collect());
+        }
+    }
+
+    pub(super) fn pop_due(&mut self) -> Option<Result<Vec<Encoded>>> {
+        let batch = self.running.pop_over(BATCHES_IN_FLIGHT)?;
+        for encoded in batch.iter().flatten().filter(|encoded| encoded.kind == PackKind::Content) {
+            self.streaks.record(encoded.family, encoded.was_alike);
+        }
+        Some(batch)
+    }
+
+    /// Gives back every batch in turn, also the one that is not full.
+    pub(super) fn drain(&mut self) -> Option<Result<Vec<Encoded>>> {
+        if !self.batch.is_empty() {
+            self.dispatch();
+        }
+        self.running.pop()
+    }
+}
+
+impl Attempt {
+    fn run(self, catalog: &Catalog) -> Result<Encoded> {
+        let Self { kind, id, bytes, candidates, drift, family } = self;
+        let mut bases = Vec::new();
+        for candidate in candidates {
+            match catalog.read_plain(&candidate) {
+                Ok(chunk) => bases.push((candidate, chunk)),
+                Err(error) if error.is_damage() || error.store_cause().is_some() => {}
+                Err(error) => return Err(error),
+            }
+        }
+        let found = encode(bases, &bytes);
+        let was_alike = found.is_some();
+        let mut encoded = Encoded {
+            kind,
+            id,
+            payload: bytes,
+            delta: None,
+            base_packs: Vec::new(),
+            family,
+            was_alike,
+        };
+        let Some(Found { payload, bases, joined }) = found else { return Ok(encoded) };
+
+        let (chunk_bytes, cost_bytes) =
+            (encoded.payload.len(), payload.len() + bases.len() * BASE_COST_BYTES);
+        let decodes_right = || {
+            delta::decode(&joined, &payload, chunk_bytes)
+                .is_ok_and(|chunk| catalog.repository().chunk_id(kind, &chunk) == id)
+        };
+        if cost_bytes <= limit_bytes(chunk_bytes, drift) && decodes_right() {
+            let drift = Drift {
+                versions: drift.versions.saturating_add(1),
+                spent_bytes: drift.spent_bytes.saturating_add(cost_bytes as u32),
+            };
+            encoded.base_packs = bases.iter().map(|base| base.pack().id()).collect();
+            let bases = bases.iter().map(Stored::id).collect();
+            encoded.delta = Some(DeltaInfo { chunk_bytes: chunk_bytes as u32, bases, drift });
+            encoded.payload = payload;
+        }
+        Ok(encoded)
+    }
+}
+
+struct Found {
+    payload: Vec<u8>,
+    bases: Vec<Stored>,
+    /// The bases end to end.
+    joined: Vec<u8>,
+}
+
+/// Encodes against all the bases, and again against those that earned their place, until all do.
+fn encode(mut bases: Vec<(Stored, ChunkBytes)>, target: &[u8]) -> Option<Found> {
+    while !bases.is_empty() {
+        let joined = bases.iter().map(|(_, chunk)| &**chunk).collect::<Vec<_>>().concat();
+        let delta = delta::encode(&joined, target, limit_bytes(target.len(), Drift::default()))?;
+        let mut start = 0;
+        let mut used: Vec<(usize, usize)> = Vec::new();
+        for (index, (_, chunk)) in bases.iter().enumerate() {
+            let end = start + chunk.len();
+            let copied = delta
+                .copies
+                .iter()
+                .map(|copy| copy.end.min(end).saturating_sub(copy.start.max(start)));
+            used.push((index, copied.sum()));
+            start = end;
+        }
+        // Literals compress and ids do not, so a base has to save a few times what it costs.
+        used.retain(|(_, copied)| *copied >= 3 * BASE_COST_BYTES);
+        used.sort_by_key(|(_, copied)| Reverse(*copied));
+        used.truncate(MAX_BASES);
+        if used.len() == bases.len() {
+            return Some(Found {
+                payload: delta.bytes,
+                bases: bases.into_iter().map(|(base, _)| base).collect(),
+                joined,
+            });
+        }
+        used.sort();
+        bases = used.into_iter().map(|(index, _)| bases[index].clone()).collect();
+    }
+    None
+}
