@@ -29,6 +29,9 @@ pub trait Observer: Send + Sync {
     /// A new stage begins at zero. Its total may be an estimate.
     fn stage(&self, _name: &'static str, _unit: Unit, _total: Option<u64>) {}
 
+    /// The total of the current stage has become known.
+    fn total(&self, _total: u64) {}
+
     fn advance(&self, _amount: u64) {}
 }
 

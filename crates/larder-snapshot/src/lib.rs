@@ -1,0 +1,31 @@
+//! Snapshot records and the trees that they point to: building, reading and walking them.
+//!
+//! A folder is a sorted listing and a file is a list of pieces. Long ones are split at points that
+//! their content chooses, into a hash tree, so an unchanged stretch costs one reference and nothing
+//! is held whole in memory. One flat stream of entries was rejected: it is a little smaller, but
+//! cannot skip equal folders or find one path without reading all that comes before it.
+
+mod align;
+mod builder;
+mod entry;
+mod file_writer;
+mod hash_tree;
+mod kin;
+mod node;
+mod publish;
+mod read;
+mod record;
+mod select;
+mod text;
+mod walk;
+
+pub use builder::TreeBuilder;
+pub use entry::{Attributes, Content, Entry, EntryKind, FileTime, Piece, Stamp, Xattr};
+pub use file_writer::FileWriter;
+pub use kin::{Kin, Newcomer};
+pub use publish::{publish, republish, secure};
+pub use read::{Listing, Pieces, find_entry};
+pub use record::{Moment, Record, Snapshot, Totals};
+pub use select::{Filter, SelectError, Snapshots};
+pub use text::{Text, components};
+pub use walk::{MAX_DEPTH, Need, Needs, Step, Walk};

@@ -1,0 +1,141 @@
+//! Storing one file's contents.
+
+use std::hash::{DefaultHasher, Hash, Hasher};
+use std::io::{self, Read};
+use std::sync::Arc;
+
+use larder_chunk::{Cut, Segment, Stitcher};
+use larder_repo::{DeltaMode, Error, Likeness, Ordered, PackKind, Result, Writer};
+
+use crate::align::Aligner;
+use crate::hash_tree::{HashTree, ends_node};
+use crate::node::Node;
+use crate::{Content, Piece};
+
+/// A file of more pieces than this has a list of its own.
+const INLINE_PIECES: usize = 16;
+
+pub struct FileWriter<'w> {
+    writer: &'w mut Writer,
+    aligner: Option<Aligner>,
+    family: u64,
+    pieces: Vec<Piece>,
+    leaves: HashTree,
+    bytes: u64,
+}
+
+impl<'w> FileWriter<'w> {
+    /// `previous` is the version that new chunks are lined up with, to be stored as deltas.
+    pub fn new(writer: &'w mut Writer, path: &[u8], previous: Option<&Content>) -> Self {
+        let previous = previous.filter(|_| writer.options().delta != DeltaMode::Never);
+        let list = match previous {
+            Some(Content::List { root, .. }) => Some(*root),
+            _ => None,
+        };
+        Self {
+            aligner: previous.map(|content| Aligner::new(writer.catalog(), content)),
+            family: previous.map_or(0, |content| family(path, content.bytes())),
+            writer,
+            pieces: Vec::new(),
+            leaves: HashTree::new(list),
+            bytes: 0,
+        }
+    }
+
+    pub fn chunk(&mut self, cut: &Cut, bytes: &[u8]) -> Result<()> {
+        let previous = self.aligner.as_mut().map(|aligner| aligner.place(cut)).transpose()?;
+        let likeness = Likeness { previous: previous.unwrap_or_default(), family: self.family };
+        self.writer.put(PackKind::Content, cut.id, bytes, || Ok(likeness))?;
+        self.push(cut.into(), u16::from_le_bytes(cut.edge.0).into())
+    }
+
+    pub fn hole(&mut self, bytes: u64) -> Result<()> {
+        self.aligner.iter_mut().for_each(|aligner| aligner.pass(bytes));
+        if bytes == 0 { Ok(()) } else { self.push(Piece::Hole { bytes }, 1) }
+    }
+
+    /// Appends one run of data. Each of `reads` fetches a segment of it, on a worker, which also
+    /// cuts and hashes it. Returns the length of the run, or the first error in reading it.
+    pub fn segments<F>(&mut self, reads: impl Iterator<Item = F>) -> Result<io::Result<u64>>
+    where
+        F: FnOnce() -> io::Result<Vec<u8>> + Send + 'static,
+    {
+        let repository = self.writer.catalog().repository().clone();
+        let (context, chunker) = (repository.context(), repository.chunker());
+        let ahead = if context.workers.threads() == 1 { 0 } else { context.workers.threads() };
+        let (mut queue, mut stitcher) = (Ordered::new(&context.workers), Stitcher::new(chunker));
+        let (start, mut reads) = (self.bytes, reads.fuse());
+        loop {
+            let segment = if let Some(read) = reads.next() {
+                let chunker = Arc::clone(chunker);
+                queue.push(1, move || read().map(|bytes| Segment::cut(&chunker, bytes)));
+                let Some(segment) = queue.pop_over(ahead) else { continue };
+                segment
+            } else {
+                let Some(segment) = queue.pop() else { break };
+                segment
+            };
+            let segment = match segment {
+                Ok(segment) => segment,
+                Err(error) => return Ok(Err(error)),
+            };
+            stitcher.push(&segment, |cut, bytes| self.chunk(cut, bytes))?;
+            context.observer.advance(segment.bytes().len() as u64);
+        }
+        stitcher.finish(|cut, bytes| self.chunk(cut, bytes))?;
+        Ok(Ok(self.bytes - start))
+    }
+
+    /// Appends all that `source` gives, as `segments` does.
+    pub fn stream(&mut self, mut source: impl Read) -> Result<io::Result<u64>> {
+        let repository = self.writer.catalog().repository().clone();
+        let limit = repository.chunker().segment_bytes();
+        let mut has_ended = false;
+        let outcome = self.segments(std::iter::from_fn(|| {
+            (!has_ended).then(|| {
+                let mut bytes = Vec::new();
+                let read = source.by_ref().take(limit as u64).read_to_end(&mut bytes);
+                has_ended = bytes.len() < limit;
+                move || read.map(|_| bytes)
+            })
+        }));
+        // A source that was interrupted along with us looks as if it had ended.
+        repository.context().cancel.check().and(outcome)
+    }
+
+    fn push(&mut self, piece: Piece, hash: u64) -> Result<()> {
+        let too_long = Error::Encoding(larder_pack::Error::Malformed("a file is too long"));
+        self.bytes = self
+            .bytes
+            .checked_add(piece.bytes())
+            .filter(|bytes| *bytes <= i64::MAX as u64)
+            .ok_or(too_long)?;
+        self.pieces.push(piece);
+        // By edge, so that an edit inside a chunk moves no boundary.
+        if ends_node(self.pieces.len(), hash) { self.end_leaf() } else { Ok(()) }
+    }
+
+    fn end_leaf(&mut self) -> Result<()> {
+        self.leaves.add_leaf(self.writer, Node::Pieces(std::mem::take(&mut self.pieces)))
+    }
+
+    pub fn finish(mut self) -> Result<Content> {
+        if self.leaves.is_empty() && self.pieces.len() <= INLINE_PIECES {
+            return Ok(Content::Inline(self.pieces));
+        }
+        if !self.pieces.is_empty() {
+            self.end_leaf()?;
+        }
+        Ok(Content::List { root: self.leaves.finish(self.writer)?, bytes: self.bytes })
+    }
+}
+
+/// A large file has time to show whether deltas suit it. Small ones are judged by their extension.
+fn family(path: &[u8], bytes: u64) -> u64 {
+    const LARGE_BYTES: u64 = 4 << 20;
+    let name = path.rsplit(|byte| *byte == b'/').next().unwrap_or(path);
+    let extension = name.iter().rposition(|byte| *byte == b'.').filter(|_| bytes < LARGE_BYTES);
+    let mut hasher = DefaultHasher::new();
+    extension.map_or(path, |dot| &name[dot..]).hash(&mut hasher);
+    hasher.finish()
+}

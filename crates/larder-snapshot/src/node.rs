@@ -1,0 +1,250 @@
+//! The chunks that trees are made of.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use larder_chunk::{ChunkId, MAX_CHUNK_BYTES};
+use larder_pack::wire;
+use larder_repo::{Catalog, Error, Result};
+use serde::{Deserialize, Serialize};
+use serde_bytes::ByteBuf;
+
+use crate::{Attributes, Content, Entry, EntryKind, FileTime, Piece, Stamp};
+
+/// Twelve levels hold far more than any disk does.
+const MAX_LEVEL: u8 = 12;
+const MAX_NAME_BYTES: usize = 4096;
+/// Writers split long before this.
+const MAX_ITEMS: usize = 1 << 16;
+
+pub(crate) enum Node {
+    Listing(Vec<Entry>),
+    Pieces(Vec<Piece>),
+    /// Its children are branches of the level below, or leaves if its level is 1.
+    Branch {
+        level: u8,
+        children: Vec<Child>,
+    },
+}
+
+#[derive(Clone, Serialize, Deserialize)]
+pub(crate) struct Child {
+    /// The first name below it. Empty in a list of pieces.
+    #[serde(with = "serde_bytes")]
+    pub(crate) first_name: Vec<u8>,
+    /// The file's bytes below it. Zero in a listing.
+    pub(crate) bytes: u64,
+    pub(crate) id: ChunkId,
+}
+
+#[derive(Serialize, Deserialize)]
+enum Encoded {
+    Listing(Columns),
+    Pieces(Vec<Piece>),
+    Branch { level: u8, children: Vec<Child> },
+}
+
+/// A listing, field by field. Like values then lie together, which compresses well; and when only
+/// times and inodes change, a delta copies the names and the ids in one step.
+#[derive(Default, Serialize, Deserialize)]
+struct Columns {
+    names: Vec<ByteBuf>,
+    kinds: Vec<EntryKind>,
+    attribute_sets: Vec<Attributes>,
+    attribute_set: Vec<u32>,
+    link_devices: Vec<Option<u64>>,
+    /// These three hold the difference from the value before.
+    modified: Vec<(i64, i32)>,
+    changed: Vec<Option<(i64, i32)>>,
+    inodes: Vec<i64>,
+}
+
+/// The running values of the columns that hold differences.
+#[derive(Default)]
+struct Running {
+    modified: FileTime,
+    changed: FileTime,
+    inode: u64,
+}
+
+fn step_to(last: &mut FileTime, next: FileTime) -> (i64, i32) {
+    let last = std::mem::replace(last, next);
+    (next.seconds.wrapping_sub(last.seconds), next.nanos.wrapping_sub(last.nanos) as i32)
+}
+
+fn step_by(last: &mut FileTime, (seconds, nanos): (i64, i32)) -> FileTime {
+    *last = FileTime {
+        seconds: last.seconds.wrapping_add(seconds),
+        nanos: last.nanos.wrapping_add_signed(nanos),
+    };
+    *last
+}
+
+impl Columns {
+    fn from_entries(entries: Vec<Entry>) -> Self {
+        let (mut columns, mut last, mut sets) =
+            (Self::default(), Running::default(), HashMap::new());
+        for Entry { name, kind, attributes, modified, stamp } in entries {
+            columns.names.push(name.into());
+            columns.kinds.push(kind);
+            columns.attribute_set.push(*sets.entry(attributes).or_insert_with_key(|attributes| {
+                columns.attribute_sets.push(Attributes::clone(attributes));
+                columns.attribute_sets.len() as u32 - 1
+            }));
+            columns.link_devices.push(stamp.link_device);
+            columns.modified.push(step_to(&mut last.modified, modified));
+            columns.changed.push(stamp.changed.map(|changed| step_to(&mut last.changed, changed)));
+            columns
+                .inodes
+                .push(stamp.inode.wrapping_sub(std::mem::replace(&mut last.inode, stamp.inode))
+                    as i64);
+        }
+        columns
+    }
+
+    fn into_entries(self) -> Option<Vec<Entry>> {
+        let lengths = [
+            self.kinds.len(),
+            self.attribute_set.len(),
+            self.link_devices.len(),
+            self.modified.len(),
+            self.changed.len(),
+            self.inodes.len(),
+        ];
+        if self.names.len() > MAX_ITEMS || lengths != [self.names.len(); 6] {
+            return None;
+        }
+        let sets: Vec<_> = self.attribute_sets.into_iter().map(Arc::new).collect();
+        let mut last = Running::default();
+        let entry = |(row, (name, kind)): (usize, (ByteBuf, EntryKind))| {
+            last.inode = last.inode.wrapping_add_signed(self.inodes[row]);
+            let changed = self.changed[row].map(|step| step_by(&mut last.changed, step));
+            Some(Entry {
+                name: name.into_vec(),
+                kind,
+                attributes: Arc::clone(sets.get(self.attribute_set[row] as usize)?),
+                modified: step_by(&mut last.modified, self.modified[row]),
+                stamp: Stamp { inode: last.inode, changed, link_device: self.link_devices[row] },
+            })
+        };
+        self.names.into_iter().zip(self.kinds).enumerate().map(entry).collect()
+    }
+}
+
+/// Whether a name stays within its folder.
+pub(crate) fn is_plain_name(name: &[u8]) -> bool {
+    !matches!(name, b"" | b"." | b"..")
+        && name.len() <= MAX_NAME_BYTES
+        && !name.iter().any(|byte| matches!(byte, b'/' | 0))
+}
+
+fn are_sane(pieces: &[Piece]) -> bool {
+    let is_sane = |piece: &Piece| {
+        piece.bytes() > 0 && (piece.id().is_none() || piece.bytes() <= MAX_CHUNK_BYTES as u64)
+    };
+    pieces.len() <= MAX_ITEMS
+        && pieces.iter().all(is_sane)
+        && Piece::total_bytes(pieces) <= i64::MAX as u64
+}
+
+fn is_sane(entry: &Entry) -> bool {
+    let content_is_sane = match entry.content() {
+        Some(Content::Inline(pieces)) => are_sane(pieces),
+        _ => entry.bytes() <= i64::MAX as u64,
+    };
+    content_is_sane && is_plain_name(&entry.name) && entry.modified.nanos < 1_000_000_000
+}
+
+pub(crate) fn malformed(id: ChunkId, reason: impl ToString) -> Error {
+    Error::MalformedChunk { id, reason: reason.to_string() }
+}
+
+impl Node {
+    pub(crate) fn read(catalog: &Catalog, id: ChunkId) -> Result<Self> {
+        Self::decode(&catalog.read(&id)?).map_err(|error| malformed(id, error))
+    }
+
+    pub(crate) fn decode(bytes: &[u8]) -> Result<Self, larder_pack::Error> {
+        let node = match wire::decode(bytes)? {
+            Encoded::Listing(columns) => columns.into_entries().map(Self::Listing),
+            Encoded::Pieces(pieces) => Some(Self::Pieces(pieces)),
+            Encoded::Branch { level, children } => Some(Self::Branch { level, children }),
+        };
+        node.filter(Self::is_sane)
+            .ok_or(larder_pack::Error::Malformed("it is not a valid tree node"))
+    }
+
+    pub(crate) fn is_sane(&self) -> bool {
+        match self {
+            Self::Listing(entries) => {
+                entries.iter().all(is_sane) && entries.is_sorted_by(|a, b| a.name < b.name)
+            }
+            Self::Pieces(pieces) => are_sane(pieces),
+            Self::Branch { level, children } => {
+                (1..=MAX_LEVEL).contains(level) && (1..=MAX_ITEMS).contains(&children.len())
+            }
+        }
+    }
+
+    pub(crate) fn encode(self) -> Vec<u8> {
+        wire::encode(&match self {
+            Self::Listing(entries) => Encoded::Listing(Columns::from_entries(entries)),
+            Self::Pieces(pieces) => Encoded::Pieces(pieces),
+            Self::Branch { level, children } => Encoded::Branch { level, children },
+        })
+    }
+
+    pub(crate) fn level(&self) -> u8 {
+        if let Self::Branch { level, .. } = self { *level } else { 0 }
+    }
+
+    /// How much of a file lies below this node.
+    pub(crate) fn file_bytes(&self) -> u64 {
+        match self {
+            Self::Listing(_) => 0,
+            Self::Pieces(pieces) => Piece::total_bytes(pieces),
+            Self::Branch { children, .. } => {
+                children.iter().map(|child| child.bytes).fold(0, u64::saturating_add)
+            }
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn listing(names: &[&[u8]]) -> Vec<Entry> {
+        let entry = |(row, name): (i64, &&[u8])| Entry {
+            name: name.to_vec(),
+            kind: EntryKind::Fifo,
+            attributes: Arc::new(Attributes { uid: row as u32 % 2, ..Attributes::default() }),
+            modified: FileTime {
+                seconds: [i64::MAX, i64::MIN, -1][row as usize],
+                nanos: 999_999_999 >> row,
+            },
+            stamp: Stamp {
+                inode: u64::MAX >> row,
+                changed: (row != 1).then(FileTime::default),
+                link_device: Some(7),
+            },
+        };
+        (0..).zip(names).map(entry).collect()
+    }
+
+    #[test]
+    fn extreme_values_round_trip() {
+        let entries = listing(&[b"a", b"b", b"\xff"]);
+        let decoded = Node::decode(&Node::Listing(entries.clone()).encode());
+        assert!(matches!(decoded, Ok(Node::Listing(decoded)) if decoded == entries));
+    }
+
+    #[test]
+    fn names_that_could_leave_their_folder_are_refused() {
+        let cases: [&[&[u8]]; 7] =
+            [&[b".."], &[b"."], &[b""], &[b"a/b"], &[b"a\0"], &[b"a", b"a"], &[b"b", b"a"]];
+        for names in cases {
+            assert!(Node::decode(&Node::Listing(listing(names)).encode()).is_err(), "{names:?}");
+        }
+    }
+}

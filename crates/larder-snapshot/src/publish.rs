@@ -1,0 +1,59 @@
+//! Publishing a snapshot, and mending what a prune took from under it meanwhile.
+
+use std::collections::HashSet;
+
+use larder_chunk::ChunkId;
+use larder_pack::wire;
+use larder_repo::{Error, PackKind, Result, Writer};
+
+use crate::{Need, Needs, Record, Snapshot};
+
+/// Each further attempt is needed only if yet another prune gets in its way.
+const MAX_ATTEMPTS: usize = 6;
+
+/// Writes the snapshot of a tree that `writer` has built.
+///
+/// [`Error::Unconfirmed`] means that some of its data has to be read from the source again.
+pub fn publish(writer: &mut Writer, record: Record) -> Result<Snapshot> {
+    for _ in 0..MAX_ATTEMPTS {
+        match writer.publish(&wire::encode(&record)) {
+            Err(Error::Unconfirmed) => {
+                secure(writer, record.root).map_err(|error| match error {
+                    Error::WriteOnly(_) => Error::Unconfirmed,
+                    error if error.is_damage() => Error::Unconfirmed,
+                    error => error,
+                })?
+            }
+            published => return Ok(Snapshot { id: published?, record }),
+        }
+    }
+    Err(Error::Unconfirmed)
+}
+
+/// Writes `record` as the successor of `old`, whose tree it shares wholly or in part. Removing `old`
+/// is left to the caller.
+pub fn republish(writer: &mut Writer, old: &Snapshot, mut record: Record) -> Result<Snapshot> {
+    record.original = Some(old.record.original.unwrap_or(old.id));
+    writer.flush()?;
+    secure(writer, record.root)?;
+    publish(writer, record)
+}
+
+/// Makes `writer` rely on a copy of every chunk under `root`, storing again those that can be read
+/// but no longer count.
+pub fn secure(writer: &mut Writer, root: ChunkId) -> Result<()> {
+    let catalog = writer.catalog().clone();
+    let (mut needs, mut seen_nodes) = (Needs::new(&catalog, root), HashSet::new());
+    while let Some(need) = needs.next() {
+        let (kind, id) = match need {
+            Need::Node(id) if !seen_nodes.insert(id) => continue,
+            Need::Node(id) => (PackKind::Tree, id),
+            Need::Content(id) => (PackKind::Content, id),
+        };
+        needs.descend(need)?;
+        if !writer.holds(&id)? {
+            writer.put_as_it_is(kind, id, &catalog.read(&id)?, None)?;
+        }
+    }
+    Ok(())
+}

@@ -1,0 +1,184 @@
+//! Reading listings and lists of pieces, a leaf at a time.
+
+use larder_chunk::ChunkId;
+use larder_repo::{Catalog, Result};
+
+use crate::node::{Node, malformed};
+use crate::{Content, Entry, Piece, components};
+
+/// A node to be read, with what its parent says of it.
+struct Expected {
+    id: ChunkId,
+    level: Option<u8>,
+    bytes: u64,
+}
+
+/// The leaves of a hash tree, in order. One that cannot be read is an error, and the rest follow.
+struct Leaves {
+    catalog: Catalog,
+    unread: Vec<Expected>,
+    /// The part of a file that is still to be passed over.
+    skip_bytes: u64,
+}
+
+impl Leaves {
+    fn new(catalog: &Catalog, root: Option<(ChunkId, u64)>, skip_bytes: u64) -> Self {
+        let unread =
+            root.map(|(id, bytes)| Expected { id, level: None, bytes }).into_iter().collect();
+        Self { catalog: catalog.clone(), unread, skip_bytes }
+    }
+
+    fn next(&mut self) -> Result<Option<(ChunkId, Node)>> {
+        while let Some(Expected { id, level, bytes }) = self.unread.pop() {
+            if self.skip_bytes > 0 && bytes <= self.skip_bytes {
+                self.skip_bytes -= bytes;
+                continue;
+            }
+            let node = Node::read(&self.catalog, id)?;
+            if level.is_some_and(|level| level != node.level()) || node.file_bytes() != bytes {
+                return Err(malformed(id, "it is not what its parent says"));
+            }
+            let Node::Branch { level, children } = node else { return Ok(Some((id, node))) };
+            let expected = |child: crate::node::Child| Expected {
+                id: child.id,
+                level: Some(level - 1),
+                bytes: child.bytes,
+            };
+            self.unread.extend(children.into_iter().rev().map(expected));
+        }
+        Ok(None)
+    }
+}
+
+/// A folder's entries, by name. After an error it goes on with those that can be read.
+pub struct Listing {
+    leaves: Leaves,
+    entries: std::vec::IntoIter<Entry>,
+    last_name: Vec<u8>,
+}
+
+impl Listing {
+    pub fn new(catalog: &Catalog, root: ChunkId) -> Self {
+        Self {
+            leaves: Leaves::new(catalog, Some((root, 0)), 0),
+            entries: Vec::new().into_iter(),
+            last_name: Vec::new(),
+        }
+    }
+
+    /// The next entry, which stays the next.
+    pub fn peek(&mut self) -> Result<Option<&Entry>> {
+        while self.entries.as_slice().is_empty() {
+            match self.leaves.next()? {
+                None => break,
+                Some((_, Node::Listing(entries)))
+                    if entries.first().is_none_or(|first| first.name > self.last_name) =>
+                {
+                    entries
+                        .last()
+                        .into_iter()
+                        .for_each(|last| self.last_name.clone_from(&last.name));
+                    self.entries = entries.into_iter();
+                }
+                Some((id, _)) => return Err(malformed(id, "it does not continue its listing")),
+            }
+        }
+        Ok(self.entries.as_slice().first())
+    }
+
+    /// Passes over the entries before `name`, and takes the one of that name if there is one.
+    pub fn seek(&mut self, name: &[u8]) -> Result<Option<Entry>> {
+        while self.peek()?.is_some_and(|entry| *entry.name <= *name) {
+            if let Some(entry) = self.entries.next().filter(|entry| entry.name == name) {
+                return Ok(Some(entry));
+            }
+        }
+        Ok(None)
+    }
+}
+
+impl Iterator for Listing {
+    type Item = Result<Entry>;
+
+    fn next(&mut self) -> Option<Result<Entry>> {
+        self.peek().map(drop).map(|()| self.entries.next()).transpose()
+    }
+}
+
+/// The entry at `path` below the folder `root`. An empty path has none.
+pub fn find_entry(catalog: &Catalog, root: ChunkId, path: &[u8]) -> Result<Option<Entry>> {
+    let (mut folder, mut found) = (Some(root), None);
+    for name in components(path) {
+        found = folder.map(|folder| find_name(catalog, folder, name)).transpose()?.flatten();
+        folder = found.as_ref().and_then(Entry::folder);
+    }
+    Ok(found)
+}
+
+fn find_name(catalog: &Catalog, mut id: ChunkId, name: &[u8]) -> Result<Option<Entry>> {
+    let mut above = u8::MAX;
+    loop {
+        match Node::read(catalog, id)? {
+            Node::Listing(entries) => {
+                return Ok(entries.into_iter().find(|entry| entry.name == name));
+            }
+            Node::Branch { level, children } if level < above => {
+                id = children[children
+                    .partition_point(|child| *child.first_name <= *name)
+                    .saturating_sub(1)]
+                .id;
+                above = level;
+            }
+            _ => return Err(malformed(id, "it does not belong in a listing")),
+        }
+    }
+}
+
+/// A file's pieces, in order.
+pub struct Pieces {
+    leaves: Leaves,
+    pieces: std::vec::IntoIter<Piece>,
+}
+
+impl Pieces {
+    pub fn new(catalog: &Catalog, content: &Content) -> Self {
+        let (root, pieces) = match content {
+            Content::Inline(pieces) => (None, pieces.clone()),
+            Content::List { root, bytes } => (Some((*root, *bytes)), Vec::new()),
+        };
+        Self { leaves: Leaves::new(catalog, root, 0), pieces: pieces.into_iter() }
+    }
+
+    /// Begins with the piece that holds `offset`, and also returns where that piece begins.
+    pub fn from_offset(catalog: &Catalog, content: &Content, offset: u64) -> Result<(Self, u64)> {
+        let mut pieces = Self::new(catalog, content);
+        pieces.leaves.skip_bytes = offset;
+        while let Some(bytes) =
+            pieces.peek()?.map(Piece::bytes).filter(|bytes| *bytes <= pieces.leaves.skip_bytes)
+        {
+            pieces.leaves.skip_bytes -= bytes;
+            pieces.pieces.next();
+        }
+        let start = offset - std::mem::take(&mut pieces.leaves.skip_bytes);
+        Ok((pieces, start))
+    }
+
+    fn peek(&mut self) -> Result<Option<&Piece>> {
+        while self.pieces.as_slice().is_empty() {
+            match self.leaves.next()? {
+                None => break,
+                Some((_, Node::Pieces(pieces))) => self.pieces = pieces.into_iter(),
+                Some((id, _)) => return Err(malformed(id, "it does not belong in a file")),
+            }
+        }
+        Ok(self.pieces.as_slice().first())
+    }
+}
+
+impl Iterator for Pieces {
+    type Item = Result<Piece>;
+
+    fn next(&mut self) -> Option<Result<Piece>> {
+        self.peek().map(drop).map(|()| self.pieces.next()).transpose()
+    }
+}

@@ -1,0 +1,105 @@
+use jiff::tz::{Offset, TimeZone};
+use jiff::{Timestamp, ZonedDateTime};
+use larder_chunk::ChunkId;
+use larder_repo::SnapshotId;
+use serde::{Deserialize, Serialize};
+
+use crate::Entry;
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Snapshot {
+    pub id: SnapshotId,
+    pub record: Record,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Record {
+    /// The listing of `/`.
+    pub root: ChunkId,
+    pub time: Moment,
+    pub hostname: String,
+    pub username: String,
+    /// The job that made it, which groups snapshots whose paths differ.
+    pub name: Option<String>,
+    /// Absolute and sorted.
+    pub paths: Vec<Vec<u8>>,
+    pub tags: Vec<String>,
+    pub parent: Option<SnapshotId>,
+    /// The snapshot that this one was first written as, if it has been retagged, rewritten or copied.
+    pub original: Option<SnapshotId>,
+    pub totals: Totals,
+    /// How many paths could not be saved whole.
+    pub skipped: u64,
+}
+
+impl Record {
+    /// A record with no tree yet.
+    pub fn new(time: Moment, hostname: String) -> Self {
+        Self {
+            root: ChunkId([0; 32]),
+            time,
+            hostname,
+            username: String::new(),
+            name: None,
+            paths: Vec::new(),
+            tags: Vec::new(),
+            parent: None,
+            original: None,
+            totals: Totals::default(),
+            skipped: 0,
+        }
+    }
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Totals {
+    /// Everything that is not a folder.
+    pub files: u64,
+    pub folders: u64,
+    pub bytes: u64,
+}
+
+impl Totals {
+    pub fn count(&mut self, entry: &Entry) {
+        *(if entry.folder().is_some() { &mut self.folders } else { &mut self.files }) += 1;
+        self.bytes = self.bytes.saturating_add(entry.bytes());
+    }
+}
+
+/// An instant, and the offset from UTC of the place where it was. Retention counts days there.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(try_from = "(i64, i32, i32)", into = "(i64, i32, i32)")]
+pub struct Moment {
+    pub instant: Timestamp,
+    pub offset: Offset,
+}
+
+impl Moment {
+    pub fn zoned(self) -> ZonedDateTime {
+        self.instant.to_zoned_datetime(TimeZone::fixed(self.offset))
+    }
+}
+
+impl From<&ZonedDateTime> for Moment {
+    fn from(time: &ZonedDateTime) -> Self {
+        Self { instant: time.timestamp(), offset: time.offset() }
+    }
+}
+
+impl TryFrom<(i64, i32, i32)> for Moment {
+    type Error = jiff::Error;
+
+    fn try_from((seconds, nanos, offset_seconds): (i64, i32, i32)) -> Result<Self, jiff::Error> {
+        Ok(Self {
+            instant: Timestamp::new(seconds, nanos)?,
+            offset: Offset::from_seconds(offset_seconds)?,
+        })
+    }
+}
+
+impl From<Moment> for (i64, i32, i32) {
+    fn from(Moment { instant, offset }: Moment) -> Self {
+        (instant.as_second(), instant.subsec_nanosecond(), offset.seconds())
+    }
+}

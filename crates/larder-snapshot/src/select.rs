@@ -1,0 +1,168 @@
+//! Listing snapshots, and choosing among them.
+
+use jiff::{SignedDuration, Timestamp};
+use larder_pack::wire;
+use larder_repo::{Error, Repository, Result, SnapshotId};
+
+use crate::{Record, Snapshot, Text};
+
+/// Clocks may differ by this much before a snapshot counts as dated in the future.
+const CLOCK_TOLERANCE: SignedDuration = SignedDuration::from_hours(24);
+
+/// An empty field lets every snapshot through.
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
+pub struct Filter {
+    /// Any of these.
+    pub hosts: Vec<String>,
+    /// Any of these.
+    pub names: Vec<String>,
+    /// All of these.
+    pub paths: Vec<Vec<u8>>,
+    /// All the tags of any one list. An empty list stands for having no tags.
+    pub tags: Vec<Vec<String>>,
+}
+
+impl Filter {
+    pub fn admits(&self, record: &Record) -> bool {
+        (self.hosts.is_empty() || self.hosts.contains(&record.hostname))
+            && (self.names.is_empty()
+                || record.name.as_ref().is_some_and(|name| self.names.contains(name)))
+            && self.paths.iter().all(|path| record.paths.contains(path))
+            && (self.tags.is_empty() || self.tags.iter().any(|list| record.has_tags(list)))
+    }
+}
+
+impl Record {
+    /// Whether it has all of `tags` or, for an empty list, no tags.
+    pub fn has_tags(&self, tags: &[String]) -> bool {
+        if tags.is_empty() {
+            self.tags.is_empty()
+        } else {
+            tags.iter().all(|tag| self.tags.contains(tag))
+        }
+    }
+
+    pub fn is_in_future(&self, now: Timestamp) -> bool {
+        self.time.instant.duration_since(now) > CLOCK_TOLERANCE
+    }
+}
+
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum SelectError {
+    #[error("the repository has no snapshots")]
+    Empty,
+    #[error("no snapshot matches")]
+    NoLatest,
+    #[error("no snapshot matches \"{}\"", Text(.0.as_bytes()))]
+    NotFound(String),
+    #[error("the ids of several snapshots begin with \"{0}\"")]
+    Ambiguous(String),
+    #[error("cannot tell which snapshot is the latest, because {0}")]
+    LatestUnknown(Error),
+    #[error(transparent)]
+    Unreadable(Error),
+}
+
+/// A repository's snapshots at one time.
+pub struct Snapshots {
+    repository: Repository,
+    /// Oldest first.
+    pub readable: Vec<Snapshot>,
+    /// Damaged beyond their parity. Any other failure to read one fails the whole listing.
+    pub damaged: Vec<(SnapshotId, Error)>,
+}
+
+impl Snapshots {
+    pub fn load(repository: &Repository) -> Result<Self> {
+        let (mut readable, mut damaged) = (Vec::new(), Vec::new());
+        for (id, record) in repository.snapshot_records()? {
+            match record.and_then(|record| wire::decode(&record).map_err(Error::in_file(id.file())))
+            {
+                Ok(record) => readable.push(Snapshot { id, record }),
+                Err(error) if error.is_damage() => damaged.push((id, error)),
+                Err(error) => return Err(error),
+            }
+        }
+        readable.sort_by_key(|snapshot| (snapshot.record.time.instant, snapshot.id));
+        Ok(Self { repository: repository.clone(), readable, damaged })
+    }
+
+    /// For work that would do harm if it overlooked a snapshot.
+    pub fn load_all(repository: &Repository) -> Result<Self> {
+        let mut snapshots = Self::load(repository)?;
+        snapshots.damaged.pop().map_or(Ok(snapshots), |(_, error)| Err(error))
+    }
+
+    /// Oldest first.
+    pub fn matching<'a>(
+        &'a self,
+        filter: &Filter,
+    ) -> impl DoubleEndedIterator<Item = &'a Snapshot> {
+        self.readable.iter().filter(|snapshot| filter.admits(&snapshot.record))
+    }
+
+    /// Whether a snapshot's date can be believed. It warns of one that cannot.
+    pub fn is_credible(&self, snapshot: &Snapshot) -> bool {
+        let Snapshot { id, record } = snapshot;
+        let is_in_future = record.is_in_future(self.repository.context().platform.now());
+        if is_in_future {
+            let date = record.time.zoned().date();
+            self.repository.warn(format_args!(
+                "snapshot {id:.8} is dated {date}, in the future, so it is not taken for the latest"
+            ));
+        }
+        !is_in_future
+    }
+
+    /// The newest of the readable snapshots that is not dated in the future.
+    pub fn latest(&self, filter: &Filter) -> Option<&Snapshot> {
+        self.matching(filter).rev().find(|snapshot| self.is_credible(snapshot))
+    }
+
+    /// `name` is `latest` or the start of an id.
+    pub fn resolve(&self, name: &str, filter: &Filter) -> Result<&Snapshot, SelectError> {
+        if name == "latest" {
+            return match (self.damaged.first(), self.latest(filter)) {
+                (Some((_, error)), _) => Err(SelectError::LatestUnknown(error.clone())),
+                (None, Some(latest)) => Ok(latest),
+                (None, None) if self.readable.is_empty() => Err(SelectError::Empty),
+                (None, None) => Err(SelectError::NoLatest),
+            };
+        }
+        let prefix = name.to_ascii_lowercase();
+        let is_meant = |id: SnapshotId| !prefix.is_empty() && id.to_string().starts_with(&prefix);
+        let mut readable = self.matching(filter).filter(|snapshot| is_meant(snapshot.id));
+        let mut damaged = self.damaged.iter().filter(|(id, _)| is_meant(*id));
+        match (
+            readable.next(),
+            damaged.next(),
+            readable.next().is_some() || damaged.next().is_some(),
+        ) {
+            (Some(snapshot), None, false) => Ok(snapshot),
+            (None, Some((_, error)), false) => Err(SelectError::Unreadable(error.clone())),
+            (None, None, _) => Err(SelectError::NotFound(name.to_owned())),
+            _ => Err(SelectError::Ambiguous(prefix.clone())),
+        }
+    }
+
+    /// The snapshot that a new one with this record should be compared with: the latest of the same
+    /// job, or else of the same paths, or else any from the same host.
+    pub fn parent_for(&self, new: &Record) -> Option<&Snapshot> {
+        let now = self.repository.context().platform.now();
+        let likeness = |old: &Record| {
+            let overlaps = new.paths.iter().any(|path| {
+                old.paths.iter().any(|other| path.starts_with(other) || other.starts_with(path))
+            });
+            (
+                new.name.is_some() && old.name == new.name,
+                old.paths == new.paths,
+                overlaps,
+                !old.is_in_future(now),
+            )
+        };
+        let same_host = self.readable.iter().filter(|old| old.record.hostname == new.hostname);
+        same_host.max_by_key(|old| likeness(&old.record))
+    }
+}
