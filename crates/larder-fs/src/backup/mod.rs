@@ -1,0 +1,162 @@
+//! The backup pipeline.
+//!
+//! One thread scans and saves, both in walk order. Between the two, workers read, cut and hash
+//! batches of small files, or the segments of one large file.
+
+mod estimate;
+mod exclude;
+mod item;
+mod read;
+mod save;
+mod scan;
+mod source;
+mod stream;
+
+use std::path::PathBuf;
+
+use larder_repo::{
+    Catalog, Ordered, Repository, SnapshotId, Unit, WriteOptions, WriteStats, Writer,
+};
+use larder_snapshot::{Record, Snapshot, Snapshots};
+
+use self::estimate::Estimate;
+pub use self::exclude::{Excludes, Marker};
+use self::read::Batch;
+use self::save::Saver;
+use self::scan::Scanner;
+pub use self::source::Source;
+use self::source::SourceTree;
+pub use self::stream::backup_stream;
+use crate::{Error, Result};
+
+/// A pass after the first reads only the files whose data went missing during the one before.
+const MAX_PASSES: usize = 3;
+
+#[derive(Clone, Default)]
+#[non_exhaustive]
+pub struct BackupOptions {
+    pub write: WriteOptions,
+    pub excludes: Excludes,
+    /// Folders that are never saved, such as the repository itself.
+    pub leave_out: Vec<PathBuf>,
+    /// Read files even if they seem unchanged.
+    pub force: bool,
+    /// Save a source that has become empty. That usually means that its disk is not mounted.
+    pub allow_empty: bool,
+    /// Save the contents of block devices, and of FIFOs and character devices named as sources.
+    pub read_special: bool,
+    /// Measure the sources on the side, so that the observer gets a total.
+    pub estimate: bool,
+}
+
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
+pub struct BackupSummary {
+    /// `None` for a dry run.
+    pub snapshot: Option<SnapshotId>,
+    pub parent: Option<SnapshotId>,
+    pub files_new: u64,
+    pub files_changed: u64,
+    pub files_unchanged: u64,
+    pub folders: u64,
+    /// Paths that could not be saved, or that kept changing while they were read.
+    pub skipped: u64,
+    /// The size of all files in the snapshot.
+    pub total_bytes: u64,
+    pub read_bytes: u64,
+    pub stored: WriteStats,
+}
+
+/// Saves `sources` as a snapshot. `record` says when and by whom; the rest of it is filled in.
+pub fn backup(
+    repository: &Repository,
+    sources: &[Source],
+    mut record: Record,
+    options: &BackupOptions,
+) -> Result<BackupSummary> {
+    let context = repository.context();
+    let (tree, missing) = SourceTree::of(sources, context);
+    record.paths = tree.paths();
+    if record.paths.is_empty() {
+        return Err(Error::NoSources);
+    }
+    let (mut writer, parent) = begin(repository, &mut record, options)?;
+    let same_paths = parent.as_ref().filter(|parent| parent.record.paths == record.paths);
+    let expected_bytes = same_paths.map(|parent| parent.record.totals.bytes);
+
+    let mut passes = 1..MAX_PASSES;
+    loop {
+        context.observer.stage("backing up", Unit::Bytes, expected_bytes);
+        let _estimate = (options.estimate && expected_bytes.is_none())
+            .then(|| Estimate::start(sources, context));
+        let mut summary = BackupSummary { skipped: missing, ..BackupSummary::default() };
+        let scanner = Scanner::new(writer.catalog(), &tree, parent.as_ref(), options)?;
+        pass(&mut writer, scanner, &mut record, &mut summary)?;
+        match finish(&mut writer, record.clone(), summary) {
+            Err(Error::Repository(larder_repo::Error::Unconfirmed)) if passes.next().is_some() => {}
+            outcome => return outcome,
+        }
+    }
+}
+
+fn begin(
+    repository: &Repository,
+    record: &mut Record,
+    options: &BackupOptions,
+) -> Result<(Writer, Option<Snapshot>)> {
+    let snapshots = Snapshots::load(repository)?;
+    for (_, error) in &snapshots.damaged {
+        repository.warn(format_args!("{error}; run `larder check`"));
+    }
+    let parent = snapshots.parent_for(record).cloned();
+    record.parent = parent.as_ref().map(|parent| parent.id);
+    let catalog: Catalog = repository.catalog()?;
+    let mut writer = Writer::new(&catalog, options.write)?;
+    writer.announce(parent.as_ref().map(|parent| parent.record.root));
+    Ok((writer, parent))
+}
+
+fn pass(
+    writer: &mut Writer,
+    mut scanner: Scanner,
+    record: &mut Record,
+    summary: &mut BackupSummary,
+) -> Result<()> {
+    let repository = writer.catalog().repository().clone();
+    let workers = &repository.context().workers;
+    let ahead = if workers.threads() == 1 { 0 } else { (2 + 2 * workers.threads()).min(24) };
+    let mut saver = Saver::new(&repository, scanner.previous_root(), summary);
+    let mut queue = Ordered::new(workers);
+    while let Some(batch) = Batch::gather(|| scanner.next(writer))? {
+        if batch.has_reads() {
+            let repository = repository.clone();
+            queue.push(batch.weight(), move || batch.read(&repository));
+        } else {
+            queue.push_done(1, batch);
+        }
+        while let Some(batch) = queue.pop_over(ahead) {
+            saver.save(writer, batch)?;
+        }
+    }
+    while let Some(batch) = queue.pop() {
+        saver.save(writer, batch)?;
+    }
+    saver.finish(writer, record)
+}
+
+fn finish(
+    writer: &mut Writer,
+    mut record: Record,
+    summary: BackupSummary,
+) -> Result<BackupSummary> {
+    record.skipped = summary.skipped;
+    let Snapshot { id, record } = larder_snapshot::publish(writer, record)?;
+    Ok(BackupSummary {
+        snapshot: (!writer.options().dry_run).then_some(id),
+        parent: record.parent,
+        folders: record.totals.folders,
+        total_bytes: record.totals.bytes,
+        stored: writer.stats(),
+        ..summary
+    })
+}

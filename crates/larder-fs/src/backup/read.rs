@@ -1,0 +1,231 @@
+//! Reading files: small ones in batches on the workers, large ones in segments.
+
+use std::fs::File;
+use std::io;
+use std::ops::Range;
+use std::os::fd::AsFd;
+use std::sync::Arc;
+
+use larder_repo::{Repository, Writer};
+use larder_snapshot::{Content, FileWriter};
+use rustix::buffer::spare_capacity;
+use rustix::fs::{FileType, OFlags, SeekFrom};
+use rustix::io::Errno;
+
+use super::item::{Part, Reading, Task, Unread};
+use crate::Result;
+use crate::folder::open_quietly;
+use crate::status::Status;
+use crate::xattr::Holder;
+
+const BATCH_BYTES: u64 = 1 << 20;
+const BATCH_TASKS: usize = 512;
+/// Each folder in a batch holds a descriptor open.
+const BATCH_FOLDERS: usize = 16;
+const SMALL_FILE_BYTES: u64 = 4 << 20;
+/// A file that changes while it is read gets this many readings in all.
+const ATTEMPTS: usize = 2;
+
+#[derive(Default)]
+pub(super) struct Batch {
+    pub(super) tasks: Vec<Task>,
+    /// The contents of the files that have been read, end to end.
+    pub(super) buffer: Vec<u8>,
+    small_files: usize,
+    small_bytes: u64,
+}
+
+impl Unread {
+    fn is_small(&self) -> bool {
+        self.item.status.kind == FileType::RegularFile && self.item.status.bytes <= SMALL_FILE_BYTES
+    }
+
+    pub(super) fn read_xattrs(&mut self) -> io::Result<()> {
+        self.open().map(drop)
+    }
+
+    fn open(&mut self) -> io::Result<File> {
+        // If a FIFO has taken the file's place, opening it must not wait.
+        let waiting = if self.item.status.kind == FileType::RegularFile {
+            OFlags::NONBLOCK
+        } else {
+            OFlags::empty()
+        };
+        let file =
+            File::from(open_quietly(&self.folder, &self.name_on_disk, OFlags::NOFOLLOW | waiting)?);
+        self.item.xattrs = Holder::Open(file.as_fd()).read()?;
+        Ok(file)
+    }
+
+    /// Whether the file is still as it was before the reading. If not, that becomes its status.
+    fn held_still(&mut self, file: &File) -> io::Result<bool> {
+        let now = Status::of(file)?;
+        if now.kind != FileType::RegularFile {
+            return Err(io::Error::other("it was replaced by something that is not a file"));
+        }
+        Ok(std::mem::replace(&mut self.item.status, now).is_same_version(&now))
+    }
+
+    /// `None` if it turns out not to be small or not to hold still.
+    fn read_small(
+        &mut self,
+        repository: &Repository,
+        buffer: &mut Vec<u8>,
+    ) -> io::Result<Option<(Vec<Part>, Reading)>> {
+        let began = repository.context().platform.now().into();
+        let (file, status) = (self.open()?, self.item.status);
+        let (mut parts, mut at) = (Vec::new(), 0);
+        while at < status.bytes {
+            let data = next_data(&file, &status, at)?;
+            parts.push(Part::Hole(data.start - at));
+            let mut offset = buffer.len();
+            read_range(&file, data.clone(), buffer)?;
+            for cut in repository.chunker().cut_all(&buffer[offset..]) {
+                parts.push(Part::Chunk(cut, offset));
+                offset += cut.len;
+            }
+            at = data.end;
+        }
+        Ok(self.held_still(&file)?.then(|| (parts, Reading::steady(&status, began))))
+    }
+
+    /// Reads and stores a file of any size. Returns its content and the bytes read.
+    pub(super) fn store(
+        &mut self,
+        writer: &mut Writer,
+    ) -> Result<io::Result<(Content, Reading, u64)>> {
+        let repository = writer.catalog().repository().clone();
+        let mut attempts = 1..ATTEMPTS;
+        loop {
+            let began = repository.context().platform.now().into();
+            let file = match self.open() {
+                Ok(file) => Arc::new(file),
+                Err(error) => return Ok(Err(error)),
+            };
+            let status = self.item.status;
+            let mut out = FileWriter::new(writer, &self.item.path, self.relative.as_ref());
+            let outcome = if status.kind == FileType::RegularFile {
+                let read = store_extents(&mut out, &file, &status, &repository)?;
+                read.and_then(|bytes| Ok((bytes, self.held_still(&file)?)))
+            } else {
+                out.stream(&*file)?.map(|bytes| (bytes, true))
+            };
+            let (read_bytes, reading) = match outcome {
+                Ok((bytes, true)) => (bytes, Reading::steady(&status, began)),
+                Ok(_) if attempts.next().is_some() => continue,
+                Ok((bytes, false)) => (bytes, Reading::KeptChanging),
+                Err(error) => return Ok(Err(error)),
+            };
+            self.item.status = status;
+            return Ok(Ok((out.finish()?, reading, read_bytes)));
+        }
+    }
+}
+
+fn store_extents(
+    out: &mut FileWriter,
+    file: &Arc<File>,
+    status: &Status,
+    repository: &Repository,
+) -> Result<io::Result<u64>> {
+    let step = repository.chunker().segment_bytes();
+    let (mut at, mut read_bytes) = (0, 0);
+    while at < status.bytes {
+        let data = match next_data(file, status, at) {
+            Ok(data) => data,
+            Err(error) => return Ok(Err(error)),
+        };
+        out.hole(data.start - at)?;
+        repository.context().observer.advance(data.start - at);
+        let reads = data.clone().step_by(step).map(|start| {
+            let (file, range) = (Arc::clone(file), start..data.end.min(start + step as u64));
+            move || {
+                let mut bytes = Vec::new();
+                read_range(&file, range, &mut bytes).map(|()| bytes)
+            }
+        });
+        match out.segments(reads)? {
+            Ok(bytes) => read_bytes += bytes,
+            failure => return Ok(failure),
+        }
+        at = data.end;
+    }
+    Ok(Ok(read_bytes))
+}
+
+/// The next stretch from `at` that is not a hole. It is empty at the end of the file.
+fn next_data(file: &File, status: &Status, at: u64) -> io::Result<Range<u64>> {
+    if status.disk_bytes >= status.bytes {
+        return Ok(at..status.bytes);
+    }
+    let start = match rustix::fs::seek(file, SeekFrom::Data(at)) {
+        Err(Errno::NXIO) => return Ok(status.bytes..status.bytes),
+        Err(Errno::INVAL | Errno::NOTSUP) => return Ok(at..status.bytes),
+        start => start?.clamp(at, status.bytes),
+    };
+    let end = rustix::fs::seek(file, SeekFrom::Hole(start)).ok().filter(|end| *end > start);
+    Ok(start..end.unwrap_or(u64::MAX).min(status.bytes))
+}
+
+/// Appends as much of `range` as the file has.
+fn read_range(file: &File, range: Range<u64>, buffer: &mut Vec<u8>) -> io::Result<()> {
+    let (start, len) = (buffer.len(), (range.end - range.start) as usize);
+    buffer.reserve_exact(len);
+    while buffer.len() < start + len {
+        let offset = range.start + (buffer.len() - start) as u64;
+        match rustix::io::pread(file, spare_capacity(buffer), offset) {
+            Ok(0) => break,
+            Ok(_) | Err(Errno::INTR) => {}
+            Err(error) => return Err(error.into()),
+        }
+    }
+    buffer.truncate(start + len);
+    Ok(())
+}
+
+impl Batch {
+    /// `None` when there are no more tasks.
+    pub(super) fn gather(mut next: impl FnMut() -> Result<Option<Task>>) -> Result<Option<Self>> {
+        let (mut batch, mut folders) = (Self::default(), 0);
+        while batch.small_bytes < BATCH_BYTES
+            && batch.tasks.len() < BATCH_TASKS
+            && folders < BATCH_FOLDERS
+        {
+            let Some(task) = next()? else { break };
+            if let Task::Unread(file) = &task {
+                folders += usize::from(file.item.is_source);
+                batch.small_files += usize::from(file.is_small());
+                batch.small_bytes += if file.is_small() { file.item.status.bytes } else { 0 };
+            }
+            folders += usize::from(matches!(task, Task::Enter(_)));
+            batch.tasks.push(task);
+        }
+        Ok((!batch.tasks.is_empty()).then_some(batch))
+    }
+
+    pub(super) fn has_reads(&self) -> bool {
+        self.small_files > 0
+    }
+
+    /// About the memory that it will take, in MiB.
+    pub(super) fn weight(&self) -> usize {
+        (self.small_bytes / BATCH_BYTES).max(1) as usize
+    }
+
+    /// Reads the small files. Any that it cannot finish are left for the saver.
+    pub(super) fn read(mut self, repository: &Repository) -> Self {
+        self.buffer.reserve_exact(self.small_bytes as usize);
+        let read = |task| match task {
+            Task::Unread(mut file) if file.is_small() => {
+                match file.read_small(repository, &mut self.buffer) {
+                    Ok(Some((parts, reading))) => Some(Task::Read(file, parts, reading)),
+                    Ok(None) => Some(Task::Unread(file)),
+                    Err(error) => Task::unless_vanished(file.item.path, file.item.is_source, error),
+                }
+            }
+            other => Some(other),
+        };
+        self.tasks = std::mem::take(&mut self.tasks).into_iter().filter_map(read).collect();
+        self
+    }
+}

@@ -1,0 +1,187 @@
+//! Turns what was scanned and read into chunks and tree entries, in walk order.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use larder_chunk::ChunkId;
+use larder_repo::{Change, Observer, Repository, Writer};
+use larder_snapshot::{
+    Attributes, Content, Entry, EntryKind, FileWriter, Record, Stamp, TreeBuilder,
+};
+use rustix::fs::FileType;
+
+use super::BackupSummary;
+use super::item::{Item, Part, Reading, Task, Unread};
+use super::read::Batch;
+use crate::owners::Owners;
+use crate::status::{Identity, Status};
+use crate::{Error, Result};
+
+pub(super) struct Saver<'a> {
+    observer: Arc<dyn Observer>,
+    tree: TreeBuilder,
+    owners: Owners,
+    /// Shared by a run of entries that agree in them.
+    attributes: Option<Arc<Attributes>>,
+    /// Large files with other names, so that each is read once.
+    linked: HashMap<Identity, (Status, Content)>,
+    has_saved_a_source: bool,
+    summary: &'a mut BackupSummary,
+}
+
+impl<'a> Saver<'a> {
+    pub(super) fn new(
+        repository: &Repository,
+        previous_root: Option<ChunkId>,
+        summary: &'a mut BackupSummary,
+    ) -> Self {
+        Self {
+            observer: Arc::clone(&repository.context().observer),
+            tree: TreeBuilder::new(previous_root),
+            owners: Owners::default(),
+            attributes: None,
+            linked: HashMap::new(),
+            has_saved_a_source: false,
+            summary,
+        }
+    }
+
+    pub(super) fn save(&mut self, writer: &mut Writer, batch: Batch) -> Result<()> {
+        writer.tick()?;
+        batch.tasks.into_iter().try_for_each(|task| self.save_one(writer, task, &batch.buffer))
+    }
+
+    pub(super) fn save_one(
+        &mut self,
+        writer: &mut Writer,
+        task: Task,
+        buffer: &[u8],
+    ) -> Result<()> {
+        match task {
+            Task::Enter(previous) => self.tree.enter(previous),
+            Task::Leave(item) => {
+                let listing = self.tree.leave(writer)?;
+                self.add(writer, item, EntryKind::Folder(listing), Reading::Recent)?;
+            }
+            Task::Other(item, kind) => self.add(writer, item, kind, Reading::Recent)?,
+            Task::Unchanged(mut item) => {
+                let old = item.previous.as_ref().expect("only a file with a past is unchanged");
+                item.xattrs.clone_from(&old.attributes.xattrs);
+                let kind = old.kind.clone();
+                self.observer.advance(item.status.bytes);
+                self.add(writer, item, kind, Reading::Settled)?;
+            }
+            Task::Read(file, parts, reading) => {
+                let mut out = FileWriter::new(writer, &file.item.path, file.relative.as_ref());
+                for part in parts {
+                    match part {
+                        Part::Hole(bytes) => out.hole(bytes)?,
+                        Part::Chunk(cut, offset) => {
+                            out.chunk(&cut, &buffer[offset..offset + cut.len])?;
+                            self.summary.read_bytes += cut.len as u64;
+                        }
+                    }
+                }
+                let content = out.finish()?;
+                self.observer.advance(content.bytes());
+                self.add(writer, file.item, EntryKind::File(content), reading)?;
+            }
+            Task::Unread(file) => self.save_unread(writer, file)?,
+            Task::Failed(path, error) => self.fail(&path, &error.to_string()),
+        }
+        Ok(())
+    }
+
+    fn save_unread(&mut self, writer: &mut Writer, mut file: Unread) -> Result<()> {
+        let status = file.item.status;
+        if let Some((_, content)) =
+            self.linked.get(&status.identity).filter(|(then, _)| then.is_same_version(&status))
+            && file.read_xattrs().is_ok()
+        {
+            self.observer.advance(status.bytes);
+            return self.add(writer, file.item, EntryKind::File(content.clone()), Reading::Settled);
+        }
+        match file.store(writer)? {
+            Ok((content, reading, read_bytes)) => {
+                self.summary.read_bytes += read_bytes;
+                if status.has_other_names && reading == Reading::Settled {
+                    self.linked.insert(status.identity, (file.item.status, content.clone()));
+                }
+                self.add(writer, file.item, EntryKind::File(content), reading)
+            }
+            Err(error) => Task::unless_vanished(file.item.path, file.item.is_source, error)
+                .map_or(Ok(()), |task| self.save_one(writer, task, &[])),
+        }
+    }
+
+    fn fail(&mut self, path: &[u8], reason: &str) {
+        self.observer.failed(if path.is_empty() { b"/" } else { path }, reason);
+        self.summary.skipped += 1;
+    }
+
+    pub(super) fn add(
+        &mut self,
+        writer: &mut Writer,
+        item: Item,
+        kind: EntryKind,
+        reading: Reading,
+    ) -> Result<()> {
+        let Item { path, status, xattrs, previous, is_source } = item;
+        let is_same = |last: &Arc<Attributes>| {
+            (last.mode, last.uid, last.gid, &last.xattrs)
+                == (status.mode, status.uid, status.gid, &xattrs)
+        };
+        let attributes = self.attributes.take().filter(is_same).unwrap_or_else(|| {
+            let (user, group) = self.owners.names(status.uid, status.gid);
+            Arc::new(Attributes {
+                mode: status.mode,
+                uid: status.uid,
+                gid: status.gid,
+                user,
+                group,
+                xattrs,
+            })
+        });
+        self.attributes = Some(Arc::clone(&attributes));
+        let stamp = Stamp {
+            inode: status.identity.1,
+            changed: (reading == Reading::Settled && status.kind == FileType::RegularFile)
+                .then_some(status.changed),
+            link_device: status.has_other_names.then_some(status.identity.0),
+        };
+        let name = path.rsplit(|byte| *byte == b'/').next().unwrap_or_default().to_vec();
+        let entry = Entry { name, kind, attributes, modified: status.modified, stamp };
+
+        if reading == Reading::KeptChanging {
+            self.fail(&path, "it kept changing while it was read, so its copy may be inconsistent");
+        }
+        if entry.folder().is_none() {
+            let (change, count) = match previous {
+                None => (Change::New, &mut self.summary.files_new),
+                Some(old)
+                    if (&old.kind, old.modified, &old.attributes)
+                        == (&entry.kind, entry.modified, &entry.attributes) =>
+                {
+                    (Change::Unchanged, &mut self.summary.files_unchanged)
+                }
+                Some(_) => (Change::Changed, &mut self.summary.files_changed),
+            };
+            *count += 1;
+            self.observer.handled(&path, change);
+        }
+        self.has_saved_a_source |= is_source;
+        Ok(self.tree.add(writer, entry)?)
+    }
+
+    pub(super) fn finish(mut self, writer: &mut Writer, record: &mut Record) -> Result<()> {
+        record.totals = self.tree.totals();
+        // The root has no entry of its own, so there it is enough that something was found.
+        let has_saved_root = record.paths.iter().any(|path| path == b"/")
+            && record.totals.files + record.totals.folders > 0;
+        if !(self.has_saved_a_source || has_saved_root) {
+            return Err(Error::NoSources);
+        }
+        record.root = self.tree.leave(writer)?;
+        Ok(())
+    }
+}

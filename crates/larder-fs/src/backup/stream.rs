@@ -1,0 +1,95 @@
+//! Saving a stream, such as a database dump, as one file.
+
+use std::io::Read;
+
+use larder_repo::{Repository, Unit};
+use larder_snapshot::{
+    Entry, EntryKind, FileWriter, Kin, Newcomer, Record, components, find_entry,
+};
+use rustix::fs::FileType;
+
+use super::item::{Item, Reading, Task};
+use super::save::Saver;
+use super::{BackupOptions, BackupSummary, begin, finish};
+use crate::status::Status;
+use crate::{Error, Result};
+
+/// Saves all that `source` gives as the file at `path`. If `source` fails, nothing is saved.
+pub fn backup_stream(
+    repository: &Repository,
+    path: &[u8],
+    source: impl Read,
+    mut record: Record,
+    options: &BackupOptions,
+) -> Result<BackupSummary> {
+    let names: Vec<_> = components(path).collect();
+    if names.is_empty() || names.contains(&&b".."[..]) {
+        return Err(Error::io("save a stream as", path)(std::io::Error::other(
+            "that is not the path of a file",
+        )));
+    }
+    let paths: Vec<_> =
+        (1..=names.len()).map(|depth| [&b"/"[..], &names[..depth].join(&b'/')].concat()).collect();
+    let path = &paths[paths.len() - 1];
+    record.paths = vec![path.clone()];
+    let (mut writer, parent) = begin(repository, &mut record, options)?;
+    let (catalog, parent_root) =
+        (writer.catalog().clone(), parent.map(|parent| parent.record.root));
+
+    let mut summary = BackupSummary::default();
+    let mut saver = Saver::new(repository, parent_root, &mut summary);
+    let (mut folder, mut previous) = (parent_root, None::<Entry>);
+    for (depth, name) in names.iter().enumerate() {
+        if depth > 0 {
+            folder = previous.and_then(|entry| entry.folder());
+            saver.save_one(&mut writer, Task::Enter(folder), &[])?;
+        }
+        previous = match folder.map(|folder| find_entry(&catalog, folder, name)) {
+            Some(Err(error)) if error.is_damage() => None,
+            found => found.transpose()?.flatten(),
+        };
+    }
+    let new =
+        Newcomer { name: names[names.len() - 1], is_folder: false, inode: 0, bytes: None, folder };
+    let relative = match (&previous, parent_root) {
+        (None, Some(root)) => Kin::new(&catalog, root).find(&new)?,
+        _ => previous.as_ref().map(|old| old.kind.clone()),
+    };
+
+    repository.context().observer.stage(
+        "backing up",
+        Unit::Bytes,
+        previous.as_ref().map(Entry::bytes),
+    );
+    let mut out =
+        FileWriter::new(&mut writer, path, relative.as_ref().and_then(EntryKind::content));
+    let read_bytes = out.stream(source)?.map_err(Error::io("read", path))?;
+    let content = out.finish()?;
+    if read_bytes == 0
+        && !options.allow_empty
+        && previous.as_ref().is_some_and(|old| old.bytes() > 0)
+    {
+        return Err(Error::EmptySource(path.clone()));
+    }
+
+    let modified = record.time.instant.into();
+    let item = |path: &Vec<u8>, kind, mode, previous| {
+        let status = Status { modified, ..Status::invented(kind, mode) };
+        Item { path: path.clone(), status, xattrs: Vec::new(), previous, is_source: true }
+    };
+    saver.add(
+        &mut writer,
+        item(path, FileType::RegularFile, 0o600, previous),
+        EntryKind::File(content),
+        Reading::Recent,
+    )?;
+    for folder in paths.iter().rev().skip(1) {
+        saver.save_one(
+            &mut writer,
+            Task::Leave(item(folder, FileType::Directory, 0o755, None)),
+            &[],
+        )?;
+    }
+    saver.finish(&mut writer, &mut record)?;
+    finish(&mut writer, record, BackupSummary { read_bytes, ..summary })
+}

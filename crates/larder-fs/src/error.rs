@@ -1,0 +1,31 @@
+use std::io;
+
+use larder_snapshot::Text;
+
+pub type Result<T, E = Error> = std::result::Result<T, E>;
+
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum Error {
+    #[error(transparent)]
+    Repository(#[from] larder_repo::Error),
+    #[error("none of the sources could be read, so nothing was saved")]
+    NoSources,
+    #[error("{} is empty now but was not last time, so nothing was saved", Text(.0))]
+    EmptySource(Vec<u8>),
+    #[error("the snapshot has no {}", Text(.0))]
+    NotInSnapshot(Vec<u8>),
+    #[error("nothing in the snapshot matches what was to be included")]
+    NothingIncluded,
+    #[error("cannot {action} {}: {error}", Text(.path))]
+    Io { action: &'static str, path: Vec<u8>, error: io::Error },
+}
+
+impl Error {
+    pub(crate) fn io<E: Into<io::Error>>(
+        action: &'static str,
+        path: &[u8],
+    ) -> impl FnOnce(E) -> Self {
+        move |error| Self::Io { action, path: path.to_vec(), error: error.into() }
+    }
+}

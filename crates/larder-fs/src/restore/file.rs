@@ -1,0 +1,187 @@
+//! Making one file, under a partial name until it is whole.
+
+use std::fs::File;
+use std::io;
+use std::os::fd::AsFd;
+use std::os::unix::fs::FileExt;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, OnceLock};
+
+use larder_repo::{Catalog, Change, ChunkBytes, PackKind};
+use larder_snapshot::{Content, EntryKind, Piece, Pieces};
+use rustix::fs::{self, FileType, Mode, OFlags};
+
+use super::metadata::{Handle, Wanted};
+use super::{Failure, Run, target};
+use crate::folder::Folder;
+
+/// Each chunk that is still to be written holds a reference, and whoever lets go last finishes the
+/// file. One that is dropped unfinished leaves nothing behind.
+pub(super) struct PendingFile {
+    wanted: Wanted,
+    folder: Folder,
+    /// Made when its first chunk comes. `None` if that failed.
+    file: OnceLock<Option<File>>,
+    has_failed: AtomicBool,
+    pub(super) has_holes: AtomicBool,
+    /// Tells its other names that they can be linked.
+    is_whole: Option<Arc<AtomicBool>>,
+}
+
+/// A place in a file where a chunk belongs.
+pub(super) struct Slot {
+    pub(super) file: Arc<PendingFile>,
+    pub(super) offset: u64,
+    pub(super) bytes: u32,
+}
+
+impl Slot {
+    pub(super) fn fill(self, chunk: larder_repo::Result<ChunkBytes>, run: &Run) {
+        let write = || -> Result<(), Failure> {
+            let chunk = chunk?;
+            if chunk.len() != self.bytes as usize {
+                return Err(io::Error::other("a chunk is not as long as the snapshot says").into());
+            }
+            Ok(self.file.open(run).map_or(Ok(()), |file| file.write_all_at(&chunk, self.offset))?)
+        };
+        if let Err(failure) = write() {
+            self.file.fail(failure, run);
+        }
+        run.catalog.repository().context().observer.advance(self.bytes.into());
+        self.file.release(run);
+    }
+}
+
+impl PendingFile {
+    pub(super) fn new(
+        wanted: Wanted,
+        folder: Folder,
+        is_whole: Option<Arc<AtomicBool>>,
+    ) -> Arc<Self> {
+        let (has_failed, has_holes) = (AtomicBool::new(false), AtomicBool::new(false));
+        Arc::new(Self { wanted, folder, file: OnceLock::new(), has_failed, has_holes, is_whole })
+    }
+
+    pub(super) fn fail(&self, failure: impl Into<Failure>, run: &Run) {
+        if !self.has_failed.swap(true, Ordering::Relaxed) {
+            run.fail(&self.wanted.path, failure);
+        }
+    }
+
+    fn open(&self, run: &Run) -> Option<&File> {
+        let create = || {
+            let partial = target::partial_name(&self.wanted.entry.name);
+            let flags = OFlags::RDWR | OFlags::CREATE | OFlags::EXCL | OFlags::CLOEXEC;
+            let made = target::make_partial(&self.folder, &partial, || {
+                fs::openat(&self.folder, &partial[..], flags, Mode::RUSR | Mode::WUSR)
+            });
+            made.map(File::from).map_err(|error| self.fail(error, run)).ok()
+        };
+        if self.has_failed.load(Ordering::Relaxed) {
+            None
+        } else {
+            self.file.get_or_init(create).as_ref()
+        }
+    }
+
+    pub(super) fn release(self: Arc<Self>, run: &Run) {
+        if let Some(mut last) = Arc::into_inner(self)
+            && let Err(failure) = last.finish(run)
+        {
+            last.fail(failure, run);
+        }
+    }
+
+    fn finish(&mut self, run: &Run) -> Result<(), Failure> {
+        let Some(file) = self.open(run) else { return Ok(()) };
+        let Wanted { entry, path, .. } = &self.wanted;
+        if self.has_holes.load(Ordering::Relaxed) {
+            file.set_len(entry.bytes())?;
+        }
+        if let Some(content) = entry.content().filter(|_| run.options.verify)
+            && !has_content(file, content, &run.catalog)?
+        {
+            return Err(io::Error::other("it does not read back as it was written").into());
+        }
+        self.wanted.apply(Handle::Open(file.as_fd()), run);
+        target::publish(&self.folder, &target::partial_name(&entry.name), &entry.name)?;
+        self.file.take();
+        self.is_whole.iter().for_each(|flag| flag.store(true, Ordering::Release));
+        run.done(path, Change::Restored, entry.bytes());
+        Ok(())
+    }
+}
+
+impl Drop for PendingFile {
+    fn drop(&mut self) {
+        if matches!(self.file.get(), Some(Some(_))) {
+            target::discard(&self.folder, &target::partial_name(&self.wanted.entry.name));
+        }
+    }
+}
+
+/// Compares a file with the snapshot by the ids of its chunks, so no contents are fetched.
+pub(super) fn has_content(
+    file: &File,
+    content: &Content,
+    catalog: &Catalog,
+) -> Result<bool, Failure> {
+    const HOLE_STEP_BYTES: u64 = 1 << 20;
+    if file.metadata()?.len() != content.bytes() {
+        return Ok(false);
+    }
+    let (mut offset, mut buffer) = (0, Vec::new());
+    for piece in Pieces::new(catalog, content) {
+        let piece = piece?;
+        let end = offset + piece.bytes();
+        while offset < end {
+            catalog.repository().context().cancel.check()?;
+            let len = match piece {
+                Piece::Chunk { bytes, .. } => bytes.into(),
+                Piece::Hole { .. } => {
+                    offset = match fs::seek(file, fs::SeekFrom::Data(offset)) {
+                        Err(rustix::io::Errno::NXIO) => end,
+                        data => data.unwrap_or(offset).clamp(offset, end),
+                    };
+                    HOLE_STEP_BYTES.min(end - offset)
+                }
+            };
+            buffer.resize(len as usize, 0);
+            file.read_exact_at(&mut buffer, offset)?;
+            let is_right = match piece.id() {
+                Some(id) => catalog.repository().chunk_id(PackKind::Content, &buffer) == id,
+                None => buffer.iter().all(|byte| *byte == 0),
+            };
+            if !is_right {
+                return Ok(false);
+            }
+            offset += len;
+        }
+    }
+    Ok(true)
+}
+
+/// Makes what is neither a file nor a folder. False for a device that this user may not make.
+pub(super) fn make_special(wanted: &Wanted, folder: &Folder, run: &Run) -> io::Result<bool> {
+    let partial = target::partial_name(&wanted.entry.name);
+    let node = |kind, major, minor| {
+        fs::mknodat(folder, &partial[..], kind, Mode::RUSR | Mode::WUSR, fs::makedev(major, minor))
+    };
+    let made = target::make_partial(folder, &partial, || match wanted.entry.kind {
+        EntryKind::Symlink(ref link) => fs::symlinkat(&link[..], folder, &partial[..]),
+        EntryKind::CharDevice { major, minor } => node(FileType::CharacterDevice, major, minor),
+        EntryKind::BlockDevice { major, minor } => node(FileType::BlockDevice, major, minor),
+        EntryKind::Socket => node(FileType::Socket, 0, 0),
+        _ => node(FileType::Fifo, 0, 0),
+    });
+    let is_device =
+        matches!(wanted.entry.kind, EntryKind::CharDevice { .. } | EntryKind::BlockDevice { .. });
+    match made {
+        Err(error) if is_device && error.kind() == io::ErrorKind::PermissionDenied => {
+            return Ok(false);
+        }
+        made => made?,
+    }
+    wanted.apply(Handle::Named(folder, &partial), run);
+    target::publish(folder, &partial, &wanted.entry.name).map(|()| true)
+}

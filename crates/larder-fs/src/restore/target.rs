@@ -1,0 +1,111 @@
+//! Names in the target. No step here follows a symlink, so none can leave the target.
+
+use std::io::{self, ErrorKind};
+use std::os::fd::{AsRawFd, OwnedFd};
+use std::path::Path;
+use std::sync::Arc;
+
+use larder_snapshot::components;
+use rustix::fs::{self, AtFlags, CWD, Mode, OFlags};
+use rustix::io::Errno;
+
+use crate::folder::{Folder, open_folder};
+use crate::status::Status;
+
+/// The target itself is the user's choice, so it may be reached through symlinks. `None` if a dry
+/// run finds none.
+pub(super) fn open_target(path: &Path, dry_run: bool) -> io::Result<Option<Folder>> {
+    if !dry_run {
+        std::fs::create_dir_all(path)?;
+    }
+    match fs::openat(CWD, path, OFlags::DIRECTORY | OFlags::CLOEXEC, Mode::empty()) {
+        Err(Errno::NOENT) if dry_run => Ok(None),
+        folder => Ok(Some(Arc::new(folder?))),
+    }
+}
+
+/// Where a file is until it is whole. It depends on the name alone, so that running an interrupted
+/// restore again clears up after it.
+pub(super) fn partial_name(name: &[u8]) -> Vec<u8> {
+    format!(".larder-{}.partial", &blake3::hash(name).to_hex()[..20]).into_bytes()
+}
+
+/// Runs `make` on a partial name, after clearing what an earlier run left there.
+pub(super) fn make_partial<T>(
+    folder: &OwnedFd,
+    partial: &[u8],
+    make: impl Fn() -> Result<T, Errno>,
+) -> io::Result<T> {
+    match make() {
+        Err(Errno::EXIST) => {
+            Ok(fs::unlinkat(folder, partial, AtFlags::empty()).and_then(|()| make())?)
+        }
+        made => Ok(made?),
+    }
+}
+
+/// Gives a partial file its name, in place of whatever had it.
+pub(super) fn publish(folder: &OwnedFd, partial: &[u8], name: &[u8]) -> io::Result<()> {
+    fs::renameat(folder, partial, folder, name)
+        .inspect_err(|_| discard(folder, partial))
+        .map_err(Into::into)
+}
+
+pub(super) fn discard(folder: &OwnedFd, partial: &[u8]) {
+    let _ = fs::unlinkat(folder, partial, AtFlags::empty());
+}
+
+/// What has this name, if anything does.
+pub(super) fn look(folder: &OwnedFd, name: &[u8]) -> io::Result<Option<Status>> {
+    match Status::at(folder, name) {
+        Err(error) if error.kind() == ErrorKind::NotFound => Ok(None),
+        status => status.map(Some),
+    }
+}
+
+/// Only its owner can look into it until it is finished.
+pub(super) fn make_folder(parent: &OwnedFd, name: &[u8]) -> io::Result<Folder> {
+    fs::mkdirat(parent, name, Mode::RWXU)?;
+    open_folder(parent, name)
+}
+
+/// Opens a folder that is there, and lets its owner in if its mode does not.
+pub(super) fn reopen_folder(parent: &OwnedFd, name: &[u8], status: &Status) -> io::Result<Folder> {
+    if status.mode & 0o700 != 0o700 && status.uid == rustix::process::geteuid().as_raw() {
+        set_mode(parent, name, status.mode | 0o700)?;
+    }
+    open_folder(parent, name)
+}
+
+/// `chmod` by name would follow a symlink, so this goes through a descriptor's entry in `/proc`.
+pub(super) fn set_mode(folder: &OwnedFd, name: &[u8], mode: u32) -> io::Result<()> {
+    let handle =
+        fs::openat(folder, name, OFlags::PATH | OFlags::NOFOLLOW | OFlags::CLOEXEC, Mode::empty())?;
+    if Status::of(&handle)?.kind == fs::FileType::Symlink {
+        return Err(Errno::LOOP.into());
+    }
+    Ok(fs::chmod(format!("/proc/self/fd/{}", handle.as_raw_fd()), Mode::from_raw_mode(mode))?)
+}
+
+/// Makes `name` another name of the file at `original`, a path below `root`.
+pub(super) fn link(
+    root: &Folder,
+    original: &[u8],
+    folder: &OwnedFd,
+    name: &[u8],
+) -> io::Result<()> {
+    let mut names = components(original);
+    let original_name = names.next_back().unwrap_or_default();
+    let flags = OFlags::PATH | OFlags::DIRECTORY | OFlags::NOFOLLOW | OFlags::CLOEXEC;
+    let from = names.try_fold(Arc::clone(root), |above, name| {
+        fs::openat(above, name, flags, Mode::empty()).map(Arc::new)
+    })?;
+    let partial = partial_name(name);
+    make_partial(folder, &partial, || {
+        fs::linkat(&from, original_name, folder, &partial[..], AtFlags::empty())
+    })?;
+    publish(folder, &partial, name)?;
+    // Renaming does nothing at all if both names are already the same file.
+    discard(folder, &partial);
+    Ok(())
+}

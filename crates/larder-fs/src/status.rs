@@ -1,0 +1,95 @@
+use std::io;
+use std::os::fd::AsFd;
+use std::os::unix::fs::MetadataExt;
+use std::path::Path;
+
+use larder_snapshot::FileTime;
+use rustix::fs::{AtFlags, FileType, Stat};
+
+/// A device and an inode number.
+pub(crate) type Identity = (u64, u64);
+
+/// What `stat` says, in types that are the same on every platform.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Status {
+    pub(crate) kind: FileType,
+    pub(crate) mode: u32,
+    pub(crate) uid: u32,
+    pub(crate) gid: u32,
+    pub(crate) bytes: u64,
+    pub(crate) disk_bytes: u64,
+    pub(crate) modified: FileTime,
+    pub(crate) changed: FileTime,
+    pub(crate) identity: Identity,
+    pub(crate) has_other_names: bool,
+    pub(crate) device_number: u64,
+}
+
+impl Status {
+    pub(crate) fn of(file: impl AsFd) -> io::Result<Self> {
+        Ok(rustix::fs::fstat(file)?.into())
+    }
+
+    /// Of the name itself, even if it is a symlink.
+    pub(crate) fn at(folder: impl AsFd, name: &[u8]) -> io::Result<Self> {
+        Ok(rustix::fs::statat(folder, name, AtFlags::SYMLINK_NOFOLLOW)?.into())
+    }
+
+    /// For what has an entry in the snapshot but is not on disk. It belongs to this process's user.
+    pub(crate) fn invented(kind: FileType, mode: u32) -> Self {
+        Self {
+            kind,
+            mode,
+            uid: rustix::process::geteuid().as_raw(),
+            gid: rustix::process::getegid().as_raw(),
+            bytes: 0,
+            disk_bytes: 0,
+            modified: FileTime::default(),
+            changed: FileTime::default(),
+            identity: (0, 0),
+            has_other_names: false,
+            device_number: 0,
+        }
+    }
+
+    pub(crate) fn is_folder(&self) -> bool {
+        self.kind == FileType::Directory
+    }
+
+    /// Whether nothing suggests that the contents differ.
+    pub(crate) fn is_same_version(&self, other: &Self) -> bool {
+        let version = |status: &Self| {
+            (status.kind, status.identity, status.bytes, status.modified, status.changed)
+        };
+        version(self) == version(other)
+    }
+}
+
+impl From<Stat> for Status {
+    #[allow(clippy::unnecessary_cast, reason = "the widths differ between platforms")]
+    fn from(stat: Stat) -> Self {
+        let kind = FileType::from_raw_mode(stat.st_mode);
+        Self {
+            kind,
+            mode: stat.st_mode as u32 & 0o7777,
+            uid: stat.st_uid,
+            gid: stat.st_gid,
+            bytes: stat.st_size as u64,
+            disk_bytes: stat.st_blocks as u64 * 512,
+            modified: FileTime { seconds: stat.st_mtime as i64, nanos: stat.st_mtime_nsec as u32 },
+            changed: FileTime { seconds: stat.st_ctime as i64, nanos: stat.st_ctime_nsec as u32 },
+            identity: (stat.st_dev as u64, stat.st_ino as u64),
+            has_other_names: kind != FileType::Directory && stat.st_nlink > 1,
+            device_number: stat.st_rdev as u64,
+        }
+    }
+}
+
+/// Of those paths that exist.
+pub(crate) fn identities(paths: &[impl AsRef<Path>]) -> Vec<Identity> {
+    paths
+        .iter()
+        .filter_map(|path| std::fs::metadata(path).ok())
+        .map(|found| (found.dev(), found.ino()))
+        .collect()
+}

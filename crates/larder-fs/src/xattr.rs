@@ -1,0 +1,77 @@
+//! Extended attributes. On Linux, ACLs and capabilities are kept in them too.
+
+use std::io;
+use std::os::fd::{AsRawFd, BorrowedFd};
+
+use larder_snapshot::Xattr;
+use rustix::fs::{self, XattrFlags};
+use rustix::io::Errno;
+
+/// Linux's limit for a value, and for the list of names.
+const MAX_BYTES: usize = 64 << 10;
+
+pub(crate) enum Holder<'a> {
+    Open(BorrowedFd<'a>),
+    /// For what cannot be opened: symlinks, devices and sockets.
+    Path(Vec<u8>),
+}
+
+impl<'a> Holder<'a> {
+    /// The path goes through the folder's descriptor, so it is short and cannot be redirected.
+    pub(crate) fn named(folder: BorrowedFd<'a>, name: &[u8]) -> Self {
+        Self::Path([format!("/proc/self/fd/{}/", folder.as_raw_fd()).as_bytes(), name].concat())
+    }
+
+    pub(crate) fn names(&self) -> io::Result<Vec<Vec<u8>>> {
+        let list = read_growing(|buffer| match self {
+            Self::Open(file) => fs::flistxattr(file, buffer),
+            Self::Path(path) => fs::llistxattr(&path[..], buffer),
+        });
+        match list {
+            Err(Errno::NOTSUP | Errno::NOSYS | Errno::NOENT) => Ok(Vec::new()),
+            list => Ok(list?
+                .split(|byte| *byte == 0)
+                .filter(|name| !name.is_empty())
+                .map(Vec::from)
+                .collect()),
+        }
+    }
+
+    pub(crate) fn read(&self) -> io::Result<Vec<Xattr>> {
+        let mut xattrs = Vec::new();
+        for name in self.names()? {
+            let value = read_growing(|buffer| match self {
+                Self::Open(file) => fs::fgetxattr(file, &name[..], buffer),
+                Self::Path(path) => fs::lgetxattr(&path[..], &name[..], buffer),
+            });
+            match value {
+                Err(Errno::NODATA | Errno::NOTSUP) => {}
+                value => xattrs.push(Xattr { name, value: value? }),
+            }
+        }
+        xattrs.sort();
+        Ok(xattrs)
+    }
+
+    pub(crate) fn set(&self, Xattr { name, value }: &Xattr) -> io::Result<()> {
+        Ok(match self {
+            Self::Open(file) => fs::fsetxattr(file, &name[..], value, XattrFlags::empty()),
+            Self::Path(path) => fs::lsetxattr(&path[..], &name[..], value, XattrFlags::empty()),
+        }?)
+    }
+
+    pub(crate) fn remove(&self, name: &[u8]) -> io::Result<()> {
+        Ok(match self {
+            Self::Open(file) => fs::fremovexattr(file, name),
+            Self::Path(path) => fs::lremovexattr(&path[..], name),
+        }?)
+    }
+}
+
+fn read_growing(call: impl Fn(&mut [u8]) -> Result<usize, Errno>) -> Result<Vec<u8>, Errno> {
+    let attempt = |buffer: &mut [u8]| call(buffer).map(|len| buffer[..len].to_vec());
+    match attempt(&mut [0; 256]) {
+        Err(Errno::RANGE) => attempt(&mut vec![0; MAX_BYTES]),
+        other => other,
+    }
+}
