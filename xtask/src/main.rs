@@ -1,1 +1,37 @@
-fn main() {}
+//! Project chores, run as `cargo xtask TASK`.
+//!
+//! They are written in Rust rather than in shell or make, so that they need nothing but the toolchain to start, and are
+//! linted and tested like the rest. Each task is a module with a `run` function.
+
+mod bench;
+mod cargo;
+mod process;
+mod test;
+
+use std::process::ExitCode;
+
+use clap::Parser;
+
+/// Project chores
+#[derive(Parser)]
+#[command(bin_name = "cargo xtask")]
+enum Task {
+    /// Check formatting, lint, and run every test
+    Test,
+    /// Measure larder against other backup tools
+    Bench(bench::Options),
+}
+
+fn main() -> ExitCode {
+    let outcome = match Task::parse() {
+        Task::Test => test::run(),
+        Task::Bench(options) => bench::run(&options),
+    };
+    match outcome {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) => {
+            eprintln!("error: {error:#}");
+            ExitCode::FAILURE
+        }
+    }
+}

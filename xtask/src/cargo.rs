@@ -1,0 +1,33 @@
+//! Calls to the cargo that started this program.
+
+use std::env;
+use std::path::PathBuf;
+use std::process::Command;
+
+use anyhow::{Context, Result};
+use serde_json::Value;
+
+use crate::process::CommandExt;
+
+pub(crate) fn command() -> Command {
+    Command::new(env::var_os("CARGO").unwrap_or_else(|| "cargo".into()))
+}
+
+/// Builds `larder` in release mode, and returns where cargo put it.
+pub(crate) fn build_larder() -> Result<PathBuf> {
+    let messages = command()
+        .args([
+            "build",
+            "--release",
+            "--locked",
+            "--bin",
+            "larder",
+            "--message-format=json-render-diagnostics",
+        ])
+        .read()?;
+    messages
+        .lines()
+        .filter_map(|line| serde_json::from_str::<Value>(line).ok())
+        .find_map(|message| message["executable"].as_str().map(PathBuf::from))
+        .context("cargo built no larder executable")
+}
