@@ -1,1 +1,14 @@
+//! Finding damage, naming what it touches, and healing it.
+//!
+//! Both jobs run beside backups and prunes, so whatever looks wrong is looked at again before it is
+//! reported. Separate commands for the index, packs and snapshots were rejected: someone whose
+//! backups are damaged should not also have to work out the order in which to run them.
 
+mod check;
+mod losses;
+mod report;
+mod subset;
+
+pub use check::check;
+pub use report::{Fault, Loss, Problem, Report};
+pub use subset::Subset;

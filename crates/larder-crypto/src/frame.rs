@@ -1,6 +1,6 @@
 //! Convergent encryption of frames.
 
-use zeroize::ZeroizeOnDrop;
+use zeroize::{ZeroizeOnDrop, Zeroizing};
 
 use crate::{Error, Keys, aead};
 
@@ -17,7 +17,7 @@ impl Keys {
         let associated = self.frame_binding(format);
         // The associated data has a fixed length, so the hashed input is unambiguous. It goes last
         // because BLAKE3 is fastest on input that starts at a multiple of its block size.
-        let hash = blake3::Hasher::new_keyed(&self.convergence)
+        let hash = blake3::Hasher::new_keyed(&self.frame_secret())
             .update(frame)
             .update(&associated)
             .finalize();
@@ -33,6 +33,15 @@ impl Keys {
         frame: &mut Vec<u8>,
     ) -> Result<(), Error> {
         aead::open(&key.0, &self.frame_binding(format), frame)
+    }
+
+    /// A full key's frames converge under a secret that write-only keys lack. They could otherwise
+    /// guess a frame that holds nothing but a small delta.
+    fn frame_secret(&self) -> Zeroizing<[u8; 32]> {
+        Zeroizing::new(match &self.content_secret {
+            Some(secret) => blake3::keyed_hash(&self.convergence, secret).into(),
+            None => self.convergence,
+        })
     }
 
     fn frame_binding(&self, format: [u8; 2]) -> Vec<u8> {
@@ -55,6 +64,12 @@ mod tests {
         let (ours, theirs) = (Keys::generate(&OsEntropy), Keys::generate(&OsEntropy));
         assert_eq!(sealed(&ours, [0, 0]).1, sealed(&ours, [0, 0]).1);
         assert_ne!(sealed(&ours, [0, 0]).1, sealed(&theirs, [0, 0]).1);
+    }
+
+    #[test]
+    fn a_write_only_key_cannot_test_guesses_at_the_frames_of_a_full_key() {
+        let keys = Keys::generate(&OsEntropy);
+        assert_ne!(sealed(&keys, [0, 0]).1, sealed(&keys.write_only(), [0, 0]).1);
     }
 
     #[test]

@@ -63,6 +63,7 @@ impl ChunkEntry {
 pub struct FrameEntry {
     pub stored_bytes: u32,
     pub is_compressed: bool,
+    #[serde(deserialize_with = "wire::short_list")]
     pub chunks: Vec<ChunkEntry>,
 }
 
@@ -78,6 +79,7 @@ impl FrameEntry {
 pub struct Layout {
     pub kind: PackKind,
     pub run: RunId,
+    #[serde(deserialize_with = "wire::short_list")]
     pub frames: Vec<FrameEntry>,
     /// End to end for trees; sealed to the public key for contents.
     #[serde(with = "serde_bytes")]

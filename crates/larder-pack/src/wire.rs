@@ -1,7 +1,10 @@
 //! The one place that turns records into bytes. `docs/format.md` specifies the encoding.
 
-use serde::Serialize;
-use serde::de::DeserializeOwned;
+use std::fmt;
+use std::marker::PhantomData;
+
+use serde::de::{self, DeserializeOwned, SeqAccess, Visitor};
+use serde::{Deserialize, Deserializer, Serialize};
 
 use crate::{Error, ensure};
 
@@ -21,6 +24,34 @@ pub fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, Error> {
     Ok(record)
 }
 
+/// For `deserialize_with`, on lists whose items take far more memory than bytes. A list of more than
+/// 65,536 items is refused before any is read.
+pub fn short_list<'de, D: Deserializer<'de>, T: Deserialize<'de>>(
+    input: D,
+) -> Result<Vec<T>, D::Error> {
+    struct Short<T>(PhantomData<T>);
+
+    impl<'de, T: Deserialize<'de>> Visitor<'de> for Short<T> {
+        type Value = Vec<T>;
+
+        fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+            f.write_str("a short list")
+        }
+
+        fn visit_seq<A: SeqAccess<'de>>(self, mut items: A) -> Result<Vec<T>, A::Error> {
+            let len = items.size_hint().filter(|len| *len <= 1 << 16);
+            let len = len.ok_or_else(|| de::Error::custom("the list is too long"))?;
+            let mut list = Vec::with_capacity(len.min(1024));
+            while let Some(item) = items.next_element()? {
+                list.push(item);
+            }
+            Ok(list)
+        }
+    }
+
+    input.deserialize_seq(Short(PhantomData))
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -31,5 +62,14 @@ mod tests {
         assert!(decode::<serde_bytes::ByteBuf>(&claim).is_err());
         assert!(decode::<Vec<u64>>(&claim).is_err());
         assert!(decode::<String>(&claim).is_err());
+    }
+
+    #[test]
+    fn a_short_list_has_a_limit() {
+        #[derive(Deserialize)]
+        struct Record(#[serde(deserialize_with = "short_list")] Vec<u8>);
+        let list = |len| decode::<Record>(&encode(&vec![7u8; len])).map(|record| record.0.len());
+        assert_eq!(list(1 << 16), Ok(1 << 16));
+        assert!(list((1 << 16) + 1).is_err());
     }
 }

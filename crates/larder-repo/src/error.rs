@@ -46,7 +46,8 @@ impl Error {
     /// For `map_err`: a file of the repository could not be decoded.
     pub fn in_file(file: FileName) -> impl Fn(larder_pack::Error) -> Self {
         move |error| match error {
-            larder_pack::Error::NewerVersion(found) => {
+            // A newer larder changes the config first, so on any other file that claim is false.
+            larder_pack::Error::NewerVersion(found) if file == FileName::Config => {
                 Self::NewerVersion { file, found, known: larder_pack::envelope::VERSION }
             }
             larder_pack::Error::Crypto(larder_crypto::Error::WriteOnly) => {

@@ -218,6 +218,14 @@ impl Repository {
         Ok(Some((kind, record)))
     }
 
+    /// Asks the store, never the cache.
+    pub fn has_snapshot(&self, id: SnapshotId) -> Result<bool> {
+        match self.store().read(id.file(), 0..1) {
+            Err(error) if error.cause == Cause::NotFound => Ok(false),
+            read => Ok(read.map(|_| true)?),
+        }
+    }
+
     /// Every snapshot's record, or why it cannot be read.
     pub fn snapshot_records(&self) -> Result<Vec<(SnapshotId, Result<Vec<u8>>)>> {
         let ids = self.list(Folder::Snapshots)?;

@@ -50,7 +50,7 @@ pub(crate) struct KeyFile {
 }
 
 #[derive(Serialize, Deserialize)]
-struct Note {
+pub(crate) struct Note {
     is_write_only: bool,
     username: String,
     hostname: String,
@@ -109,7 +109,7 @@ impl KeyFile {
         Ok(Some((keys, settings)))
     }
 
-    fn read_note(&self, keys: &Keys) -> Result<Note, larder_pack::Error> {
+    pub(crate) fn read_note(&self, keys: &Keys) -> Result<Note, larder_pack::Error> {
         wire::decode(&keys.open(Purpose::KeyNote, &self.note)?)
     }
 }

@@ -11,6 +11,7 @@ mod catalog;
 mod context;
 mod error;
 mod files;
+mod health;
 mod keyring;
 mod locks;
 mod memo;

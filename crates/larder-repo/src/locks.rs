@@ -78,6 +78,13 @@ impl Repository {
         self.list(Folder::Locks)?.into_iter().filter_map(|id| self.lock(id).transpose()).collect()
     }
 
+    /// Passes over damaged locks, so it is no ground for deleting packs.
+    pub fn readable_locks(&self) -> Result<Vec<Lock>> {
+        let locks =
+            self.list(Folder::Locks)?.into_iter().filter_map(|id| self.lock(id).transpose());
+        locks.filter(|lock| !lock.as_ref().is_err_and(Error::is_damage)).collect()
+    }
+
     fn lock(&self, id: FileId) -> Result<Option<Lock>> {
         let Some((kind, record)) = self.read_record(Folder::Locks, id)? else { return Ok(None) };
         Lock::decode(id, kind, &record).map(Some).map_err(Error::in_file(Folder::Locks.file(id)))
@@ -101,15 +108,9 @@ impl Repository {
 
     /// Removes snapshots. Pins left over from them go first, or nothing would show that they are spent.
     pub fn remove_snapshots(&self, ids: &[SnapshotId]) -> Result<()> {
-        for lock in self.list(Folder::Locks)? {
-            match self.lock(lock) {
-                Ok(Some(Lock { kind: LockKind::Pin { snapshot, .. }, .. }))
-                    if ids.contains(&snapshot) =>
-                {
-                    self.remove_lock(lock)?;
-                }
-                Err(error) if !error.is_damage() => return Err(error),
-                _ => {}
+        for lock in self.readable_locks()? {
+            if matches!(lock.kind, LockKind::Pin { snapshot, .. } if ids.contains(&snapshot)) {
+                self.remove_lock(lock.id)?;
             }
         }
         ids.iter().try_for_each(|id| {

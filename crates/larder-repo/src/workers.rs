@@ -26,6 +26,11 @@ impl Workers {
         Self(ThreadPoolBuilder::new().num_threads(threads).build().ok().map(Arc::new))
     }
 
+    /// For jobs that take so much memory that only a few may run at once.
+    pub fn at_most(self, threads: usize) -> Self {
+        if self.threads() > threads { Self::pool(threads) } else { self }
+    }
+
     pub fn threads(&self) -> usize {
         self.0.as_ref().map_or(1, |pool| pool.current_num_threads())
     }

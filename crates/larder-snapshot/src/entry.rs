@@ -82,7 +82,7 @@ pub struct Stamp {
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub enum Content {
-    Inline(Vec<Piece>),
+    Inline(#[serde(deserialize_with = "larder_pack::wire::short_list")] Vec<Piece>),
     /// The root of a hash tree of pieces.
     List {
         root: ChunkId,

@@ -27,5 +27,5 @@ pub use publish::{publish, republish, secure};
 pub use read::{Listing, Pieces, find_entry};
 pub use record::{Moment, Record, Snapshot, Totals};
 pub use select::{Filter, SelectError, Snapshots};
-pub use text::{Text, components};
+pub use text::{Text, absolute, components};
 pub use walk::{MAX_DEPTH, Need, Needs, Step, Walk};

@@ -14,8 +14,6 @@ use crate::{Attributes, Content, Entry, EntryKind, FileTime, Piece, Stamp};
 /// Twelve levels hold far more than any disk does.
 const MAX_LEVEL: u8 = 12;
 const MAX_NAME_BYTES: usize = 4096;
-/// Writers split long before this.
-const MAX_ITEMS: usize = 1 << 16;
 
 pub(crate) enum Node {
     Listing(Vec<Entry>),
@@ -40,22 +38,34 @@ pub(crate) struct Child {
 #[derive(Serialize, Deserialize)]
 enum Encoded {
     Listing(Columns),
-    Pieces(Vec<Piece>),
-    Branch { level: u8, children: Vec<Child> },
+    Pieces(#[serde(deserialize_with = "wire::short_list")] Vec<Piece>),
+    Branch {
+        level: u8,
+        #[serde(deserialize_with = "wire::short_list")]
+        children: Vec<Child>,
+    },
 }
 
 /// A listing, field by field. Like values then lie together, which compresses well; and when only
 /// times and inodes change, a delta copies the names and the ids in one step.
 #[derive(Default, Serialize, Deserialize)]
 struct Columns {
+    #[serde(deserialize_with = "wire::short_list")]
     names: Vec<ByteBuf>,
+    #[serde(deserialize_with = "wire::short_list")]
     kinds: Vec<EntryKind>,
+    #[serde(deserialize_with = "wire::short_list")]
     attribute_sets: Vec<Attributes>,
+    #[serde(deserialize_with = "wire::short_list")]
     attribute_set: Vec<u32>,
+    #[serde(deserialize_with = "wire::short_list")]
     link_devices: Vec<Option<u64>>,
     /// These three hold the difference from the value before.
+    #[serde(deserialize_with = "wire::short_list")]
     modified: Vec<(i64, i32)>,
+    #[serde(deserialize_with = "wire::short_list")]
     changed: Vec<Option<(i64, i32)>>,
+    #[serde(deserialize_with = "wire::short_list")]
     inodes: Vec<i64>,
 }
 
@@ -111,7 +121,7 @@ impl Columns {
             self.changed.len(),
             self.inodes.len(),
         ];
-        if self.names.len() > MAX_ITEMS || lengths != [self.names.len(); 6] {
+        if lengths != [self.names.len(); 6] {
             return None;
         }
         let sets: Vec<_> = self.attribute_sets.into_iter().map(Arc::new).collect();
@@ -142,9 +152,7 @@ fn are_sane(pieces: &[Piece]) -> bool {
     let is_sane = |piece: &Piece| {
         piece.bytes() > 0 && (piece.id().is_none() || piece.bytes() <= MAX_CHUNK_BYTES as u64)
     };
-    pieces.len() <= MAX_ITEMS
-        && pieces.iter().all(is_sane)
-        && Piece::total_bytes(pieces) <= i64::MAX as u64
+    pieces.iter().all(is_sane) && Piece::total_bytes(pieces) <= i64::MAX as u64
 }
 
 fn is_sane(entry: &Entry) -> bool {
@@ -181,7 +189,7 @@ impl Node {
             }
             Self::Pieces(pieces) => are_sane(pieces),
             Self::Branch { level, children } => {
-                (1..=MAX_LEVEL).contains(level) && (1..=MAX_ITEMS).contains(&children.len())
+                (1..=MAX_LEVEL).contains(level) && !children.is_empty()
             }
         }
     }
@@ -192,6 +200,14 @@ impl Node {
             Self::Pieces(pieces) => Encoded::Pieces(pieces),
             Self::Branch { level, children } => Encoded::Branch { level, children },
         })
+    }
+
+    pub(crate) fn is_empty(&self) -> bool {
+        match self {
+            Self::Listing(entries) => entries.is_empty(),
+            Self::Pieces(pieces) => pieces.is_empty(),
+            Self::Branch { children, .. } => children.is_empty(),
+        }
     }
 
     pub(crate) fn level(&self) -> u8 {

@@ -1,7 +1,7 @@
 //! Reading listings and lists of pieces, a leaf at a time.
 
 use larder_chunk::ChunkId;
-use larder_repo::{Catalog, Result};
+use larder_repo::{Catalog, Error, Result};
 
 use crate::node::{Node, malformed};
 use crate::{Content, Entry, Piece, components};
@@ -19,13 +19,24 @@ struct Leaves {
     unread: Vec<Expected>,
     /// The part of a file that is still to be passed over.
     skip_bytes: u64,
+    /// Branches can name one bad node more often than could ever be tried.
+    patience: usize,
 }
 
 impl Leaves {
     fn new(catalog: &Catalog, root: Option<(ChunkId, u64)>, skip_bytes: u64) -> Self {
         let unread =
             root.map(|(id, bytes)| Expected { id, level: None, bytes }).into_iter().collect();
-        Self { catalog: catalog.clone(), unread, skip_bytes }
+        Self { catalog: catalog.clone(), unread, skip_bytes, patience: 1 << 16 }
+    }
+
+    /// Counts a failure, and gives up on the rest after too many.
+    fn failed(&mut self, error: Error) -> Error {
+        self.patience = self.patience.saturating_sub(1);
+        if self.patience == 0 {
+            self.unread.clear();
+        }
+        error
     }
 
     fn next(&mut self) -> Result<Option<(ChunkId, Node)>> {
@@ -34,9 +45,12 @@ impl Leaves {
                 self.skip_bytes -= bytes;
                 continue;
             }
-            let node = Node::read(&self.catalog, id)?;
-            if level.is_some_and(|level| level != node.level()) || node.file_bytes() != bytes {
-                return Err(malformed(id, "it is not what its parent says"));
+            self.catalog.repository().context().cancel.check()?;
+            let node = Node::read(&self.catalog, id).map_err(|error| self.failed(error))?;
+            if level.is_some_and(|level| level != node.level() || node.is_empty())
+                || node.file_bytes() != bytes
+            {
+                return Err(self.failed(malformed(id, "it is not what its parent says")));
             }
             let Node::Branch { level, children } = node else { return Ok(Some((id, node))) };
             let expected = |child: crate::node::Child| Expected {
@@ -80,7 +94,11 @@ impl Listing {
                         .for_each(|last| self.last_name.clone_from(&last.name));
                     self.entries = entries.into_iter();
                 }
-                Some((id, _)) => return Err(malformed(id, "it does not continue its listing")),
+                Some((id, _)) => {
+                    return Err(self
+                        .leaves
+                        .failed(malformed(id, "it does not continue its listing")));
+                }
             }
         }
         Ok(self.entries.as_slice().first())
@@ -168,7 +186,9 @@ impl Pieces {
             match self.leaves.next()? {
                 None => break,
                 Some((_, Node::Pieces(pieces))) => self.pieces = pieces.into_iter(),
-                Some((id, _)) => return Err(malformed(id, "it does not belong in a file")),
+                Some((id, _)) => {
+                    return Err(self.leaves.failed(malformed(id, "it does not belong in a file")));
+                }
             }
         }
         Ok(self.pieces.as_slice().first())

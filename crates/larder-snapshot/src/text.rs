@@ -38,6 +38,11 @@ pub fn components(path: &[u8]) -> impl DoubleEndedIterator<Item = &[u8]> + Clone
     path.split(|byte| *byte == b'/').filter(|name| !matches!(*name, b"" | b"."))
 }
 
+/// The path with a slash before each name and none at the end, so it is empty for the root.
+pub fn absolute(path: &[u8]) -> Vec<u8> {
+    components(path).flat_map(|name| [b"/", name].concat()).collect()
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

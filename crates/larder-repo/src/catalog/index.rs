@@ -16,7 +16,7 @@ const FULL_FILE_BYTES: usize = 4 << 20;
 const PACK_INFO_BYTES: usize = 80;
 
 #[derive(Serialize, Deserialize)]
-pub(super) struct IndexedPack {
+pub(crate) struct IndexedPack {
     pub(super) info: PackInfo,
     /// The start of each chunk's id, end to end.
     #[serde(with = "serde_bytes")]
@@ -29,13 +29,13 @@ impl IndexedPack {
     }
 }
 
-pub(super) enum IndexFile {
+pub(crate) enum IndexFile {
     Packs(Vec<IndexedPack>),
     Retirement(Vec<PackId>),
 }
 
 impl IndexFile {
-    pub(super) fn decode(kind: Kind, record: &[u8]) -> Result<Self, larder_pack::Error> {
+    pub(crate) fn decode(kind: Kind, record: &[u8]) -> Result<Self, larder_pack::Error> {
         if kind == Kind::Retirement {
             return wire::decode(record).map(Self::Retirement);
         }
@@ -72,9 +72,7 @@ impl State {
     pub(super) fn note_retirement(&mut self, record: FileId, packs: Vec<PackId>) {
         for id in &packs {
             self.ever_retired.insert(*id);
-            if let Some(status) = self.status_mut(*id) {
-                status.is_retired = true;
-            }
+            self.update(*id, |status| status.is_retired = true);
         }
         self.records.insert(record, packs);
     }
@@ -150,10 +148,7 @@ impl Catalog {
             let id = self.repository().write_sealed(&file)?;
             let mut state = self.0.state.write();
             for pack in group {
-                state
-                    .status_mut(pack.info.id)
-                    .into_iter()
-                    .for_each(|status| status.is_indexed = true);
+                state.update(pack.info.id, |status| status.is_indexed = true);
             }
             state.index_files.insert(id, FileSummary::of(group));
             written_bytes += file.bytes.len() as u64;

@@ -6,6 +6,7 @@ use std::sync::Arc;
 use larder_chunk::ChunkId;
 
 use super::{Catalog, Pack, PackStatus, Stored};
+use crate::workers::fan_out;
 use crate::{Error, PackId, Result};
 
 /// A copy that counts: it is in a pack that counts and, if it is a delta, so is a plain copy of
@@ -29,6 +30,20 @@ impl Catalog {
         self.status(id).map_or(Ok(None), |status| self.open(&status))
     }
 
+    /// Visits those of `packs` whose footers can be read, in order, fetching several at once.
+    pub fn for_each_pack(
+        &self,
+        packs: &[PackStatus],
+        mut visit: impl FnMut(Arc<Pack>) -> Result<()>,
+    ) -> Result<()> {
+        let width = self.repository().request_width();
+        packs.chunks(4 * width).try_for_each(|group| {
+            self.repository().context().cancel.check()?;
+            let opened = fan_out(width, group, |status| self.pack(status.id()));
+            opened.into_iter().try_for_each(|pack| pack?.map_or(Ok(()), &mut visit))
+        })
+    }
+
     fn open(&self, status: &PackStatus) -> Result<Option<Arc<Pack>>> {
         if status.found_bytes.is_none() || status.has_lost_footer {
             return Ok(None);
@@ -40,11 +55,7 @@ impl Catalog {
             Err(error) if error.is_not_found() => Ok(None),
             Err(error) if error.is_damage() => {
                 self.repository().warn(format_args!("{error}; run `larder repair`"));
-                let mut state = self.0.state.write();
-                state
-                    .status_mut(info.id)
-                    .into_iter()
-                    .for_each(|status| status.has_lost_footer = true);
+                self.0.state.write().update(info.id, |status| status.has_lost_footer = true);
                 Ok(None)
             }
             Err(error) => Err(error),
@@ -96,17 +107,28 @@ impl Catalog {
         id: &ChunkId,
         admit: &dyn Fn(&PackStatus) -> bool,
     ) -> Result<Option<Held>> {
-        'copies: for chunk in self.unspoiled(id, admit)? {
-            let mut bases = Vec::new();
-            for base in chunk.entry().bases() {
-                match self.unspoiled(base, admit)?.into_iter().find(Stored::is_plain) {
-                    Some(base) => bases.push(base),
-                    None => continue 'copies,
-                }
+        for chunk in self.unspoiled(id, admit)? {
+            if let Some(held) = self.with_bases(chunk, admit)? {
+                return Ok(Some(held));
             }
-            return Ok(Some(Held { chunk, bases }));
         }
         Ok(None)
+    }
+
+    /// `None` if one of its bases has no plain copy in the packs that `admit` accepts.
+    pub fn with_bases(
+        &self,
+        chunk: Stored,
+        admit: &dyn Fn(&PackStatus) -> bool,
+    ) -> Result<Option<Held>> {
+        let mut bases = Vec::new();
+        for base in chunk.entry().bases() {
+            match self.unspoiled(base, admit)?.into_iter().find(Stored::is_plain) {
+                Some(base) => bases.push(base),
+                None => return Ok(None),
+            }
+        }
+        Ok(Some(Held { chunk, bases }))
     }
 
     fn unspoiled(&self, id: &ChunkId, admit: &dyn Fn(&PackStatus) -> bool) -> Result<Vec<Stored>> {

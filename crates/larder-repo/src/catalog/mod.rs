@@ -1,5 +1,6 @@
 //! Which packs there are, and which chunks they hold.
 
+mod examine;
 mod index;
 mod lookup;
 mod pack;
@@ -17,6 +18,7 @@ use larder_store::FileId;
 use parking_lot::{Mutex, RwLock};
 use serde::{Deserialize, Serialize};
 
+pub(crate) use self::index::IndexFile;
 pub use self::lookup::Held;
 pub use self::pack::{Pack, Stored};
 pub use self::read::ChunkBytes;
@@ -64,6 +66,7 @@ pub(crate) struct PackInfo {
 
 /// What is known of a pack without opening it.
 #[derive(Clone, Copy, Debug)]
+#[non_exhaustive]
 pub struct PackStatus {
     info: PackInfo,
     /// Its size in the last listing, if it was there.
@@ -72,6 +75,8 @@ pub struct PackStatus {
     pub is_retired: bool,
     pub is_indexed: bool,
     pub has_lost_footer: bool,
+    /// A read of it has needed its parity.
+    pub was_read_through_damage: bool,
     /// Some of its bytes have turned out to be beyond its parity.
     pub is_beyond_healing: bool,
 }
@@ -118,8 +123,10 @@ impl State {
         self.numbers.get(&id).map(|number| &self.packs[*number as usize])
     }
 
-    fn status_mut(&mut self, id: PackId) -> Option<&mut PackStatus> {
-        self.numbers.get(&id).map(|number| &mut self.packs[*number as usize])
+    fn update(&mut self, id: PackId, change: impl FnOnce(&mut PackStatus)) {
+        if let Some(number) = self.numbers.get(&id) {
+            change(&mut self.packs[*number as usize]);
+        }
     }
 
     /// Adds a pack unless it is known. Its chunks can be found once `entries` are in the table.
@@ -143,6 +150,7 @@ impl State {
                 is_retired: self.ever_retired.contains(&info.id),
                 is_indexed: false,
                 has_lost_footer: false,
+                was_read_through_damage: false,
                 is_beyond_healing: false,
             });
             entries.extend(prefixes.map(|prefix| Entry::new(prefix, number)));
@@ -187,6 +195,11 @@ impl Catalog {
 
     pub fn status(&self, id: PackId) -> Option<PackStatus> {
         self.0.state.read().status(id).copied()
+    }
+
+    /// Also knows of packs that have no status, because nothing of them can be read.
+    pub fn is_retired(&self, id: PackId) -> bool {
+        self.0.state.read().ever_retired.contains(&id)
     }
 
     /// Files under `data/` of which nothing can be learnt but their size.

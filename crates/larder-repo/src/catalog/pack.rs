@@ -73,6 +73,10 @@ impl Pack {
         &self.footer.layout.frames
     }
 
+    pub(super) fn ids(&self) -> &[ChunkId] {
+        &self.footer.ids
+    }
+
     pub fn chunk_count(&self) -> usize {
         self.places.len()
     }

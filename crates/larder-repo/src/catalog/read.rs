@@ -33,6 +33,20 @@ pub(super) fn slice(bytes: &[u8], range: Range<u64>) -> Vec<u8> {
     bytes[clamp(range.start)..clamp(range.end)].to_vec()
 }
 
+/// The chunk that the delta `copy` yields, unless its payload does not fit the bases.
+pub(super) fn apply(copy: &Stored, payload: &[u8], bases: &[ChunkBytes]) -> Option<Vec<u8>> {
+    let len = copy.entry().chunk_bytes() as usize;
+    match bases {
+        [base] => delta::decode(base, payload, len),
+        _ => delta::decode(
+            &bases.iter().map(Deref::deref).collect::<Vec<_>>().concat(),
+            payload,
+            len,
+        ),
+    }
+    .ok()
+}
+
 impl Catalog {
     /// Tries every copy, and follows the chunk if a prune has moved it.
     pub fn read(&self, id: &ChunkId) -> Result<ChunkBytes> {
@@ -67,16 +81,8 @@ impl Catalog {
         let chunk = if copy.is_plain() {
             Some(payload)
         } else {
-            let len = copy.entry().chunk_bytes() as usize;
-            let decoded = match bases {
-                [base] => delta::decode(base, &payload, len),
-                _ => delta::decode(
-                    &bases.iter().map(Deref::deref).collect::<Vec<_>>().concat(),
-                    &payload,
-                    len,
-                ),
-            };
-            decoded.ok().map(|chunk| ChunkBytes { buffer: Arc::new(chunk), range: 0..len })
+            apply(copy, &payload, bases)
+                .map(|chunk| ChunkBytes { range: 0..chunk.len(), buffer: Arc::new(chunk) })
         };
         let is_right =
             |chunk: &ChunkBytes| self.repository().chunk_id(copy.pack().kind(), chunk) == copy.id();
@@ -214,10 +220,10 @@ impl Catalog {
             if error.is_not_found() {
                 self.note_gone(id);
             } else if error.is_damage() {
-                let mut state = self.0.state.write();
-                state.status_mut(id).into_iter().for_each(|status| status.is_beyond_healing = true);
+                self.0.state.write().update(id, |status| status.is_beyond_healing = true);
             }
         })?;
+        self.0.state.write().update(id, |status| status.was_read_through_damage = true);
         *last = Some((id, Arc::clone(&pack)));
         Ok(pack)
     }

@@ -62,7 +62,7 @@ impl Catalog {
     pub(super) fn note_gone(&self, id: PackId) {
         let mut state = self.0.state.write();
         state.strays.remove(&id);
-        state.status_mut(id).into_iter().for_each(|status| status.found_bytes = None);
+        state.update(id, |status| status.found_bytes = None);
         self.0.generation.fetch_add(1, Ordering::SeqCst);
         self.0.may_be_stale.store(true, Ordering::SeqCst);
     }
@@ -191,10 +191,8 @@ impl Catalog {
     ) -> Result<(PackInfo, Footer)> {
         let repository = self.repository();
         let damaged = Error::in_file(id.file());
-        // A version byte that is merely damaged must not pass for a newer format.
-        let footer = Preamble::parse(&read(0..PACK_PREAMBLE_BYTES as u64)?)
-            .map_err(|error| Error::Damaged { file: id.file(), reason: error.to_string() })?
-            .footer;
+        let footer =
+            Preamble::parse(&read(0..PACK_PREAMBLE_BYTES as u64)?).map_err(&damaged)?.footer;
         let sealed = read(footer.start as u64..footer.end as u64)?;
         let span = FooterSpan::new(footer.start, &sealed);
         let opened = span.open(&sealed, repository.keys()).map_err(damaged)?;

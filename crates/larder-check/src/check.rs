@@ -1,0 +1,223 @@
+//! First the files, then the snapshots: what the first part finds unreadable, the second traces to
+//! the paths that it spoils.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::time::Duration;
+
+use larder_chunk::ChunkId;
+use larder_gc::{Live, Locator};
+use larder_repo::{
+    Catalog, Condition, Error, Held, Lock, LockKind, Ordered, PackId, PackStatus, Repository,
+    Result, Unit,
+};
+use larder_snapshot::{Need, Snapshots};
+use larder_store::{FileName, Folder};
+
+use crate::losses::{self, readable};
+use crate::{Fault, Report, Subset};
+
+/// Each pack that is being read is held whole in memory.
+const MAX_PACKS_AT_ONCE: usize = 4;
+const OLD_PIN: Duration = Duration::from_secs(24 * 3600);
+
+/// Checks the structure of the whole repository, and every byte of the packs in `read`.
+pub fn check(repository: &Repository, read: Subset) -> Result<Report> {
+    Ok(survey(repository, read)?.0)
+}
+
+/// Also returns the catalog, which now knows what cannot be read.
+pub(crate) fn survey(repository: &Repository, read: Subset) -> Result<(Report, Catalog)> {
+    let mut report = Report::default();
+    for (file, condition) in repository.damaged_small_files()? {
+        // The packs' footers say all that an index file does.
+        let is_index = matches!(file, FileName::In(Folder::Index, _));
+        let fault =
+            if repository.inspect(file)?.is_some() { Fault::Altered } else { Fault::Missing };
+        report.add(file, fault, is_index || condition == Condition::Healed);
+    }
+    // Snapshots come first, so that the catalog has all that they need.
+    let snapshots = Snapshots::load(repository)?;
+    for (id, _) in &snapshots.damaged {
+        if report.problems.iter().all(|problem| problem.file != id.file()) {
+            report.add(id.file(), Fault::Altered, false);
+        }
+    }
+    report.snapshots = (snapshots.readable.len() + snapshots.damaged.len()) as u64;
+    let catalog = repository.catalog()?;
+    let conditions = check_packs(&catalog, read, &mut report)?;
+    let live = check_snapshots(&catalog, &snapshots, &mut report)?;
+    judge_packs(&catalog, conditions, &live, &mut report);
+    report.old_pins = old_pins(repository, &snapshots)?;
+    Ok((report, catalog))
+}
+
+/// Returns the packs that are not whole.
+fn check_packs(
+    catalog: &Catalog,
+    read: Subset,
+    report: &mut Report,
+) -> Result<BTreeMap<PackId, Condition>> {
+    let context = catalog.repository().context();
+    let mut packs = catalog.packs();
+    packs.retain(|pack| pack.found_bytes.is_some());
+    report.packs = (packs.len() + catalog.strays().len()) as u64;
+
+    context.observer.stage("checking the index", Unit::Items, Some(packs.len() as u64));
+    catalog.for_each_pack(&packs, |pack| {
+        if !catalog.index_agrees_with(&pack) {
+            report.add(pack.id().file(), Fault::NotIndexed, true);
+        }
+        context.observer.advance(1);
+        Ok(())
+    })?;
+
+    let is_suspect = |pack: &PackStatus| {
+        pack.found_bytes.is_some_and(|bytes| {
+            bytes != pack.written_bytes() || pack.has_lost_footer || pack.was_read_through_damage
+        })
+    };
+    let suspects = catalog.packs().into_iter().filter(is_suspect);
+    let mut wanted: BTreeMap<_, _> = (read.choose(&packs, context).into_iter().chain(suspects))
+        .map(|pack| (pack.id(), pack.written_bytes()))
+        .collect();
+    wanted.extend(catalog.strays());
+    examine(catalog, wanted, report)
+}
+
+fn examine(
+    catalog: &Catalog,
+    packs: BTreeMap<PackId, u64>,
+    report: &mut Report,
+) -> Result<BTreeMap<PackId, Condition>> {
+    let observer = &catalog.repository().context().observer;
+    observer.stage("reading packs", Unit::Bytes, Some(packs.values().sum()));
+    // The largest first, so that the workers end together.
+    let mut packs: Vec<_> = packs.into_iter().collect();
+    packs.sort_by_key(|(_, bytes)| std::cmp::Reverse(*bytes));
+    let workers = catalog.read_workers().at_most(MAX_PACKS_AT_ONCE);
+    let (mut queue, mut damaged) = (Ordered::new(&workers), BTreeMap::new());
+    for (id, bytes) in packs {
+        let catalog = catalog.clone();
+        queue.push(1, move || {
+            let condition = catalog.examine(id);
+            catalog.repository().context().observer.advance(bytes);
+            (id, bytes, condition)
+        });
+    }
+    while let Some((id, bytes, condition)) = queue.pop() {
+        let Some(condition) = condition? else { continue };
+        report.read_packs += 1;
+        report.read_bytes += bytes;
+        if condition != Condition::Whole {
+            damaged.insert(id, condition);
+        }
+    }
+    Ok(damaged)
+}
+
+struct Finder<'a> {
+    catalog: &'a Catalog,
+    has_losses: bool,
+    unindexed: BTreeSet<PackId>,
+}
+
+impl Locator for Finder<'_> {
+    fn locate(&mut self, need: Need) -> Result<Option<Held>> {
+        let Some(held) = readable(self.catalog, need.id())? else {
+            self.has_losses = true;
+            return Ok(None);
+        };
+        let is_indexed = |id: &PackId| self.catalog.status(*id).is_none_or(|pack| pack.is_indexed);
+        let packs = held.parts().map(|part| part.pack().id());
+        let unindexed: Vec<_> = packs.filter(|id| !is_indexed(id)).collect();
+        // A running backup may have stored it once more, and not have indexed that copy yet.
+        if !unindexed.is_empty()
+            && self.catalog.held_in(&need.id(), &|pack| pack.is_indexed)?.is_none()
+        {
+            self.unindexed.extend(unindexed);
+        }
+        Ok(Some(held))
+    }
+
+    fn unreadable(&mut self, _: ChunkId, _: Error) -> Result<()> {
+        self.has_losses = true;
+        Ok(())
+    }
+}
+
+fn check_snapshots(catalog: &Catalog, snapshots: &Snapshots, report: &mut Report) -> Result<Live> {
+    let observer = &catalog.repository().context().observer;
+    observer.stage("checking snapshots", Unit::Items, Some(snapshots.readable.len() as u64));
+    let mut finder = Finder { catalog, has_losses: false, unindexed: BTreeSet::new() };
+    let mut live = Live::default();
+    for snapshot in snapshots.readable.iter().rev() {
+        live.mark_tree(catalog, snapshot.record.root, &mut finder)?;
+        observer.advance(1);
+    }
+    if finder.has_losses {
+        report.losses = losses::find(catalog, &snapshots.readable)?;
+    }
+    if !finder.unindexed.is_empty() {
+        // The listing may have missed index files that a prune was merging.
+        catalog.refresh()?;
+        for pack in finder.unindexed.into_iter().filter_map(|id| catalog.status(id)) {
+            if pack.counts() && !pack.is_indexed {
+                report.add(pack.id().file(), Fault::NotIndexed, true);
+            }
+        }
+    }
+    Ok(live)
+}
+
+fn judge_packs(
+    catalog: &Catalog,
+    mut conditions: BTreeMap<PackId, Condition>,
+    live: &Live,
+    report: &mut Report,
+) {
+    let has_losses = !report.losses.is_empty();
+    for pack in catalog.packs() {
+        let (file, written_bytes) = (pack.id().file(), pack.written_bytes());
+        let is_used = !live.in_pack(pack.id()).is_empty();
+        let Some(found_bytes) = pack.found_bytes else {
+            // An index file may outlive a pruned pack, so absence matters only if something is lost.
+            conditions.remove(&pack.id());
+            if has_losses && pack.is_indexed && !pack.is_retired {
+                report.add(file, Fault::Missing, false);
+            }
+            continue;
+        };
+        report.unused_packs += u64::from(!is_used);
+        let met_on_the_way = match pack {
+            PackStatus { is_beyond_healing: true, .. } => Some(Condition::Lost),
+            PackStatus { was_read_through_damage: true, .. } => Some(Condition::Healed),
+            _ => None,
+        };
+        let Some(condition) = conditions.remove(&pack.id()).or(met_on_the_way) else { continue };
+        // A repair has been here before, and has left the pack for a prune to remove.
+        if pack.is_retired && !is_used {
+            continue;
+        }
+        let fault = if found_bytes == written_bytes {
+            Fault::Altered
+        } else {
+            Fault::WrongSize { found_bytes, written_bytes }
+        };
+        report.add(file, fault, condition == Condition::Healed);
+    }
+    for stray in conditions.into_keys().filter(|id| !catalog.is_retired(*id)) {
+        report.add(stray.file(), Fault::Altered, false);
+    }
+}
+
+fn old_pins(repository: &Repository, snapshots: &Snapshots) -> Result<Vec<Lock>> {
+    let now = repository.context().platform.now();
+    let exists = |id| snapshots.readable.iter().any(|snapshot| snapshot.id == id);
+    let mut locks = repository.readable_locks()?;
+    locks.retain(|lock| {
+        matches!(lock.kind, LockKind::Pin { .. })
+            && now.duration_since(lock.written).unsigned_abs() > OLD_PIN
+            && !repository.is_spent(lock, exists)
+    });
+    Ok(locks)
+}

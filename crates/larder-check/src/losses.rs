@@ -1,0 +1,89 @@
+//! From chunks that cannot be read to the paths that need them.
+
+use std::collections::{BTreeMap, HashSet};
+
+use larder_chunk::ChunkId;
+use larder_repo::{Access, Catalog, Error, Held, PackKind, Result};
+use larder_snapshot::{Content, Needs, Snapshot, Step, Walk};
+
+use crate::Loss;
+
+/// The copy that a restore would use. One in a pack that does not count is read to make sure,
+/// because a repair retires the packs that it cannot heal.
+pub(crate) fn readable(catalog: &Catalog, id: ChunkId) -> Result<Option<Held>> {
+    let attempt = || loop {
+        if let Some(held) = catalog.held(&id)? {
+            return Ok(held);
+        }
+        let held = catalog.found(&id)?.ok_or(Error::MissingChunk(id))?;
+        let is_opaque = held.chunk.pack().kind() == PackKind::Content
+            && catalog.repository().access() != Access::Full;
+        let spoiled = catalog.spoiled_frame_count();
+        match (!is_opaque).then(|| catalog.read_held(&held)) {
+            Some(Err(_)) if catalog.spoiled_frame_count() > spoiled => {}
+            Some(Err(error)) => return Err(error),
+            _ => return Ok(held),
+        }
+    };
+    match catalog.keeping_up(attempt) {
+        Err(error) if error.is_damage() => Ok(None),
+        other => other.map(Some),
+    }
+}
+
+pub(crate) fn is_whole(catalog: &Catalog, content: &Content) -> Result<bool> {
+    let mut needs = Needs::of_content(catalog, content);
+    while let Some(need) = needs.next() {
+        match readable(catalog, need.id())?.map(|_| needs.descend(need)) {
+            Some(Ok(())) => {}
+            Some(Err(error)) if !error.is_damage() => return Err(error),
+            _ => return Ok(false),
+        }
+    }
+    Ok(true)
+}
+
+/// Sorted by path.
+pub(crate) fn find(catalog: &Catalog, snapshots: &[Snapshot]) -> Result<Vec<Loss>> {
+    let (mut losses, mut whole_folders) = (BTreeMap::<_, Vec<_>>::new(), HashSet::new());
+    for snapshot in snapshots {
+        let lost = lost_paths(catalog, snapshot.record.root, &mut whole_folders)?;
+        // A snapshot that was forgotten and pruned meanwhile has lost nothing.
+        if !lost.is_empty() && catalog.repository().has_snapshot(snapshot.id)? {
+            lost.into_iter().for_each(|path| losses.entry(path).or_default().push(snapshot.id));
+        }
+    }
+    let loss = |((path, is_folder), snapshots)| Loss { path, is_folder, snapshots };
+    Ok(losses.into_iter().map(loss).collect())
+}
+
+fn lost_paths(
+    catalog: &Catalog,
+    root: ChunkId,
+    whole_folders: &mut HashSet<ChunkId>,
+) -> Result<Vec<(Vec<u8>, bool)>> {
+    // Each open folder, with the number of losses before it.
+    let (mut lost, mut open) = (Vec::new(), Vec::new());
+    let mut walk = Walk::new(catalog, root, b"");
+    while let Some(step) = walk.next() {
+        match step {
+            Step::Entry(entry) => match (entry.folder(), entry.content()) {
+                (Some(folder), _) if whole_folders.contains(&folder) => walk.skip_folder(),
+                (Some(folder), _) => open.push((folder, lost.len())),
+                (_, Some(content)) if !is_whole(catalog, content)? => {
+                    lost.push((walk.path().to_vec(), false));
+                }
+                _ => {}
+            },
+            Step::Leave => {
+                let whole = open.pop().filter(|(_, before)| *before == lost.len());
+                whole_folders.extend(whole.map(|(folder, _)| folder));
+            }
+            Step::Unreadable(error) if error.is_damage() => lost.push((walk.path().to_vec(), true)),
+            Step::Unreadable(error) => return Err(error),
+        }
+    }
+    lost.sort();
+    lost.dedup();
+    Ok(lost)
+}

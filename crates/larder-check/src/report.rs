@@ -1,0 +1,78 @@
+use std::fmt;
+
+use larder_repo::{Lock, SnapshotId};
+use larder_store::FileName;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Fault {
+    /// Its bytes are not those that were written.
+    Altered,
+    Missing,
+    WrongSize {
+        found_bytes: u64,
+        written_bytes: u64,
+    },
+    /// A pack that a snapshot needs is in no index file, or the index is wrong about it.
+    NotIndexed,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Problem {
+    pub file: FileName,
+    pub fault: Fault,
+    /// Whether a repair gets back all that the file held.
+    pub is_healable: bool,
+}
+
+impl fmt::Display for Problem {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{} ", self.file)?;
+        match self.fault {
+            Fault::Altered => write!(f, "is damaged"),
+            Fault::Missing => write!(f, "is missing"),
+            Fault::WrongSize { found_bytes, written_bytes } => {
+                write!(f, "has {found_bytes} bytes instead of {written_bytes}")
+            }
+            Fault::NotIndexed => write!(f, "is not in the index as it should be"),
+        }
+    }
+}
+
+/// A path that cannot be restored whole.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Loss {
+    pub path: Vec<u8>,
+    /// For a folder, some or all of its entries are lost.
+    pub is_folder: bool,
+    /// Oldest first.
+    pub snapshots: Vec<SnapshotId>,
+}
+
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
+pub struct Report {
+    pub problems: Vec<Problem>,
+    pub losses: Vec<Loss>,
+    pub snapshots: u64,
+    pub packs: u64,
+    /// The packs of which every byte was read.
+    pub read_packs: u64,
+    pub read_bytes: u64,
+    /// Packs that no snapshot needs. They are not damage, and a prune removes them.
+    pub unused_packs: u64,
+    /// Pins of over a day that nothing shows to be spent. Each keeps packs from being pruned.
+    pub old_pins: Vec<Lock>,
+}
+
+impl Report {
+    pub fn is_clean(&self) -> bool {
+        self.problems.is_empty() && self.losses.is_empty()
+    }
+
+    pub(crate) fn add(&mut self, file: FileName, fault: Fault, is_healable: bool) {
+        self.problems.push(Problem { file, fault, is_healable });
+    }
+}

@@ -1,0 +1,82 @@
+//! Looking at a pack for the sake of its health, and not for any one chunk.
+
+use larder_pack::PackKind;
+
+use super::read::slice;
+use super::{Catalog, Held, Pack, Stored};
+use crate::{Access, Condition, Error, PackId, Result};
+
+impl Catalog {
+    /// Whether every chunk in the pack's footer can be found through the index.
+    pub fn index_agrees_with(&self, pack: &Pack) -> bool {
+        let state = self.0.state.read();
+        let Some(number) = state.numbers.get(&pack.id()) else { return false };
+        pack.info.kind == pack.kind()
+            && pack.ids().iter().all(|id| state.table.candidates(id).any(|its| its == *number))
+    }
+
+    /// Reads all of a pack from the store and checks every byte. `None` if the pack is gone.
+    ///
+    /// Frames that cannot be read stop counting as copies of their chunks. A write-only key checks
+    /// file contents only against the pack's name.
+    pub fn examine(&self, id: PackId) -> Result<Option<Condition>> {
+        let repository = self.repository();
+        repository.context().cancel.check()?;
+        let Some(found) = repository.inspect(id.file())? else {
+            self.note_gone(id);
+            return Ok(None);
+        };
+        let mut condition = found.condition;
+        let Some(pack) = self.pack(id)? else {
+            let is_there = self.status(id).is_none_or(|status| status.found_bytes.is_some());
+            return Ok(is_there.then_some(Condition::Lost));
+        };
+        let is_opaque = pack.kind() == PackKind::Content && repository.access() != Access::Full;
+        let chunks: Vec<_> = pack.chunks().collect();
+        for chunks in chunks.chunk_by(|a, b| a.frame_number() == b.frame_number()) {
+            repository.context().cancel.check()?;
+            if is_opaque {
+                continue;
+            }
+            let stored = slice(&found.bytes, pack.frame_range(chunks[0].frame_number()));
+            if !self.frame_is_sound(chunks, stored)? {
+                self.0.state.write().spoiled_frames.insert(chunks[0].frame_id());
+                condition = Condition::Lost;
+            }
+        }
+        if condition == Condition::Lost {
+            self.0.state.write().update(id, |status| status.is_beyond_healing = true);
+        }
+        Ok(Some(condition))
+    }
+
+    fn frame_is_sound(&self, chunks: &[Stored], stored: Vec<u8>) -> Result<bool> {
+        let (repository, pack) = (self.repository(), chunks[0].pack());
+        let frame = chunks[0].frame_number();
+        let Ok(payload) = pack.decode_frame(frame, stored, repository.keys()) else {
+            return Ok(false);
+        };
+        let (plain, deltas): (Vec<_>, Vec<_>) = chunks.iter().partition(|copy| copy.is_plain());
+        let is_right = |copy: &&Stored| {
+            repository.chunk_id(pack.kind(), &payload[copy.payload_range()]) == copy.id()
+        };
+        if !plain.iter().all(is_right) {
+            return Ok(false);
+        }
+        for copy in deltas {
+            // A delta whose base is gone is no damage to this pack.
+            let Some(Held { bases, .. }) = self.with_bases(copy.clone(), &|_| true)? else {
+                continue;
+            };
+            let bases = match bases.iter().map(|base| self.read_plain(base)).collect() {
+                Err::<Vec<_>, Error>(error) if error.is_damage() => continue,
+                bases => bases?,
+            };
+            let chunk = super::read::apply(copy, &payload[copy.payload_range()], &bases);
+            if chunk.is_none_or(|chunk| repository.chunk_id(pack.kind(), &chunk) != copy.id()) {
+                return Ok(false);
+            }
+        }
+        Ok(true)
+    }
+}

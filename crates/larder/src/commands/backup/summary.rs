@@ -1,0 +1,67 @@
+use std::time::Duration;
+
+use larder_fs::BackupSummary;
+use serde_json::json;
+
+use crate::exit::Exit;
+use crate::ui::Ui;
+use crate::ui::format::{bytes, count, duration, number};
+
+/// Prints what a backup did, and says how it ends.
+pub(crate) fn conclude(summary: &BackupSummary, took: Duration, ui: &Ui) -> Exit {
+    let BackupSummary { files_new, files_changed, files_unchanged, skipped, stored, .. } = *summary;
+    let chunks_seen = stored.unique_chunks + stored.duplicate_chunks;
+    if skipped > 0 {
+        ui.warn(format_args!("{} could not be saved whole", count(skipped, "path")));
+    }
+    ui.say(format_args!(
+        "files    {} new, {} changed, {} unchanged\n\
+         chunks   {} seen, {} unique, {} duplicate\n\
+         read     {} of {}, and {} of bases for deltas\n\
+         saved    {} by dedup, {} by deltas, {} by compression\n\
+         stored   {}\n\
+         time     {}",
+        number(files_new),
+        number(files_changed),
+        number(files_unchanged),
+        number(chunks_seen),
+        number(stored.unique_chunks),
+        number(stored.duplicate_chunks),
+        bytes(summary.read_bytes),
+        bytes(summary.total_bytes),
+        bytes(stored.base_read_bytes),
+        bytes(stored.dedup_saved_bytes),
+        bytes(stored.delta_saved_bytes),
+        bytes(stored.compression_saved_bytes),
+        bytes(stored.stored_bytes),
+        duration(took),
+    ));
+    match summary.snapshot {
+        Some(id) => ui.say(format_args!("snapshot {id:.8} saved")),
+        None => ui.say("this was a dry run, so nothing was saved"),
+    }
+    ui.report(json!({
+        "message_type": "summary",
+        "snapshot_id": summary.snapshot.map(|id| id.to_string()),
+        "parent_id": summary.parent.map(|id| id.to_string()),
+        "dry_run": summary.snapshot.is_none(),
+        "files_new": files_new,
+        "files_changed": files_changed,
+        "files_unmodified": files_unchanged,
+        "files_skipped": skipped,
+        "total_files_processed": files_new + files_changed + files_unchanged,
+        "total_bytes_processed": summary.total_bytes,
+        "chunks_seen": chunks_seen,
+        "chunks_unique": stored.unique_chunks,
+        "chunks_duplicate": stored.duplicate_chunks,
+        "chunks_delta": stored.delta_chunks,
+        "bytes_read": summary.read_bytes,
+        "bytes_read_for_deltas": stored.base_read_bytes,
+        "bytes_saved_by_dedup": stored.dedup_saved_bytes,
+        "bytes_saved_by_deltas": stored.delta_saved_bytes,
+        "bytes_saved_by_compression": stored.compression_saved_bytes,
+        "bytes_stored": stored.stored_bytes,
+        "total_duration": took.as_secs_f64(),
+    }));
+    if skipped > 0 { Exit::Skipped } else { Exit::Success }
+}

@@ -1,0 +1,158 @@
+use std::num::NonZeroU32;
+
+use anyhow::Result;
+use larder_check::{Loss, Report, Subset};
+use larder_repo::{Access, Repository};
+use serde_json::{Value, json};
+
+use crate::exit::{self, Exit};
+use crate::session::Session;
+use crate::ui::format::{self, bytes, count};
+use crate::ui::{Ui, json};
+use crate::units;
+
+/// Verify that the repository is whole
+#[derive(clap::Args)]
+#[command(
+    after_help = "Examples:\n  larder check --read-data\n  larder check --read-data-subset 1/7"
+)]
+pub(crate) struct Check {
+    /// Also read and verify every byte
+    #[arg(long)]
+    read_data: bool,
+
+    /// Read a part: group N of M, or a share or a size chosen at random
+    #[arg(long, value_name = "N/M|5%|2GiB", value_parser = subset, conflicts_with = "read_data")]
+    read_data_subset: Option<Subset>,
+}
+
+pub(super) fn subset(text: &str) -> Result<Subset, String> {
+    let subset = match (text.split_once('/'), units::percent(text)) {
+        (Some((number, of)), _) => match (number.trim().parse(), of.trim().parse::<NonZeroU32>()) {
+            (Ok(number), Ok(of)) if (1..=of.get()).contains(&number) => {
+                Subset::Group { number, of }
+            }
+            _ => return Err("in N/M, N must be from 1 to M".into()),
+        },
+        (None, Some(percent)) => Subset::Percent(percent?),
+        (None, None) if text.trim().parse::<f64>().is_ok() => {
+            return Err("a bare number is ambiguous: write N/M, or add % or a unit of size".into());
+        }
+        (None, None) => Subset::Bytes(units::size(text)?),
+    };
+    if [Subset::Percent(0.0), Subset::Bytes(0)].contains(&subset) {
+        return Err("that would read nothing".into());
+    }
+    Ok(subset)
+}
+
+impl Check {
+    pub(super) fn run(self, session: &Session) -> Result<Exit> {
+        let whole = if self.read_data { Subset::All } else { Subset::None };
+        match session.open() {
+            Ok(repository) => {
+                check(&repository, self.read_data_subset.unwrap_or(whole), &session.ui)
+            }
+            Err(error) if error.downcast_ref().is_some_and(keeps_shut) => {
+                exit::report_as(Exit::Damage, &error, &session.ui);
+                Ok(Exit::Damage)
+            }
+            Err(error) => Err(error),
+        }
+    }
+}
+
+/// Damage that keeps a repository from opening at all.
+fn keeps_shut(error: &larder_repo::Error) -> bool {
+    error.is_damage() || matches!(error, larder_repo::Error::NoKeys(_))
+}
+
+pub(super) fn check(repository: &Repository, read: Subset, ui: &Ui) -> Result<Exit> {
+    if read != Subset::None && repository.access() != Access::Full {
+        ui.advise("this key is write-only, so file contents are hashed but not decrypted");
+    }
+    // The report names all that the reads would warn of on the way.
+    let report = ui.without_warnings(|| larder_check::check(repository, read))?;
+    for pin in &report.old_pins {
+        ui.warn(format_args!(
+            "a backup on {} has pinned data since {}; if it is dead, run `larder unlock --remove-all`",
+            format::text(&pin.owner.hostname),
+            format::time(pin.written),
+        ));
+    }
+    ui.say(format_args!(
+        "checked {} and {}; read {} of them in full ({})",
+        count(report.snapshots, "snapshot"),
+        count(report.packs, "pack"),
+        format::number(report.read_packs),
+        bytes(report.read_bytes),
+    ));
+    ui.report(to_json(&report));
+    if report.is_clean() {
+        if report.unused_packs > 0 {
+            ui.say(format_args!(
+                "no snapshot needs {}; a prune frees that",
+                count(report.unused_packs, "pack")
+            ));
+        }
+        ui.say("no damage found");
+        return Ok(Exit::Success);
+    }
+    print_damage(&report, ui);
+    let (message, hint) = match report.losses.len() {
+        0 if report.problems.iter().all(|problem| problem.is_healable) => (
+            "the repository is damaged, and all of it can be healed".to_owned(),
+            "run `larder repair`.",
+        ),
+        0 => ("the repository is damaged".to_owned(), "run `larder repair`."),
+        lost => (
+            format!("the repository is damaged, and {} cannot be restored", count(lost, "path")),
+            "run `larder repair`, then back up again: what the sources still have heals old snapshots too.",
+        ),
+    };
+    ui.error(&message, Some(hint), Exit::Damage);
+    Ok(Exit::Damage)
+}
+
+/// Trouble is printed even if quiet was asked for.
+pub(super) fn print_damage(report: &Report, ui: &Ui) {
+    if ui.is_json {
+        return;
+    }
+    for problem in &report.problems {
+        let outlook = if problem.is_healable { "can be healed" } else { "cannot be healed" };
+        ui.print(format_args!("{problem} ({outlook})"));
+    }
+    for Loss { path, is_folder, snapshots, .. } in &report.losses {
+        let ids: Vec<_> = snapshots.iter().map(|id| format!("{id:.8}")).collect();
+        let what = if *is_folder { "entries of " } else { "" };
+        ui.print(format_args!("lost: {what}{} in {}", format::text(path), ids.join(", ")));
+    }
+}
+
+pub(super) fn to_json(report: &Report) -> Value {
+    let problems = report.problems.iter().map(|problem| {
+        json!({
+            "file": problem.file.to_string(),
+            "message": problem.to_string(),
+            "healable": problem.is_healable,
+        })
+    });
+    let losses = report.losses.iter().map(|loss| {
+        let snapshots: Vec<_> = loss.snapshots.iter().map(ToString::to_string).collect();
+        let kind = if loss.is_folder { "dir" } else { "file" };
+        json::with_path(json!({"type": kind, "snapshots": snapshots}), &loss.path)
+    });
+    json!({
+        "message_type": "summary",
+        "num_errors": report.problems.len() + report.losses.len(),
+        "problems": problems.collect::<Value>(),
+        "lost": losses.collect::<Value>(),
+        "snapshots": report.snapshots,
+        "packs": report.packs,
+        "packs_read": report.read_packs,
+        "packs_unused": report.unused_packs,
+        "bytes_read": report.read_bytes,
+        "old_pins": report.old_pins.len(),
+    })
+}

@@ -1,0 +1,63 @@
+use anyhow::Result;
+use larder_chunk::Chunking;
+use larder_repo::{Compression, Parity, Settings};
+use serde_json::json;
+
+use crate::exit::Exit;
+use crate::session::Session;
+use crate::units;
+
+/// Create a repository
+#[derive(clap::Args)]
+#[command(after_help = "Example:\n  larder -r /mnt/backup/repo init")]
+pub(crate) struct Init {
+    /// How files are cut: fastcdc:SIZE by content, or fixed:SIZE [default: fastcdc:64KiB]
+    #[arg(long, value_name = "METHOD:SIZE", value_parser = chunking)]
+    chunker: Option<Chunking>,
+
+    /// The zstd level, from -7 (fastest) to 22 (smallest), or off [default: 3]
+    #[arg(long, value_name = "LEVEL", value_parser = compression, allow_negative_numbers = true)]
+    compression: Option<Compression>,
+
+    /// The most that parity adds to a pack, from 2% to 50%, or none [default: 2%]
+    #[arg(long, value_name = "PERCENT", value_parser = parity)]
+    parity: Option<Parity>,
+}
+
+pub(super) fn chunking(text: &str) -> Result<Chunking, String> {
+    match text.split_once(':') {
+        Some(("fastcdc", size)) => Chunking::fastcdc(units::size(size)?),
+        Some(("fixed", size)) => Chunking::fixed(units::size(size)?),
+        _ => return Err("expected fastcdc:SIZE or fixed:SIZE, such as fastcdc:64KiB".into()),
+    }
+    .map_err(|error| error.to_string())
+}
+
+fn compression(text: &str) -> Result<Compression, &'static str> {
+    match (text, text.parse()) {
+        ("off" | "none" | "0", _) => Ok(Compression::Off),
+        (_, Ok(level @ -7..=22)) => Ok(Compression::Zstd { level }),
+        _ => Err("expected a level from -7 to 22, or off"),
+    }
+}
+
+fn parity(text: &str) -> Result<Parity, String> {
+    let percent = if matches!(text, "none" | "off") { "0" } else { text.trim_end_matches('%') };
+    Parity::try_from(percent.parse().unwrap_or(u8::MAX)).map_err(|error| error.to_string())
+}
+
+impl Init {
+    pub(super) fn run(self, session: &Session) -> Result<Exit> {
+        let mut settings = Settings::default();
+        settings.chunking = self.chunker.unwrap_or(settings.chunking);
+        settings.compression = self.compression.unwrap_or(settings.compression);
+        settings.parity = self.parity.unwrap_or(settings.parity);
+        let repository = session.create(settings, None)?;
+        session.ui.report(json!({
+            "message_type": "initialized",
+            "id": repository.id(),
+            "repository": repository.store().location(),
+        }));
+        Ok(Exit::Success)
+    }
+}

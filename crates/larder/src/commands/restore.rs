@@ -1,0 +1,161 @@
+use std::ffi::OsString;
+use std::path::PathBuf;
+use std::time::Instant;
+
+use anyhow::Result;
+use larder_fs::{Patterns, RestoreOptions, RestoreSummary};
+use serde_json::json;
+
+use crate::exit::{Exit, refusal};
+use crate::lists::{self, ExcludeArgs};
+use crate::select::{FilterArgs, Place};
+use crate::session::Session;
+use crate::ui::Ui;
+use crate::ui::format::{bytes, count, duration, number};
+
+/// Put the files of a snapshot into a folder
+#[derive(clap::Args)]
+#[command(after_help = "Examples:
+  larder restore latest --target /tmp/restored
+  larder restore 4f1c:/home/me/Documents --target ~/Documents --include '*.odt'")]
+pub(crate) struct Restore {
+    /// `latest` or the start of an id; with a folder, its contents go directly into the target
+    #[arg(value_name = "SNAPSHOT[:FOLDER]")]
+    place: Place,
+
+    /// The folder to restore into, which is made if need be
+    #[arg(short, long, value_name = "DIR")]
+    target: PathBuf,
+
+    /// What happens to files that the target already has
+    #[arg(long, value_name = "WHEN", default_value = "always")]
+    overwrite: Overwrite,
+
+    /// Remove from the target what the snapshot lacks, as far as the patterns select it
+    #[arg(long)]
+    delete: bool,
+
+    /// Change nothing; with -v, show what would change
+    #[arg(short = 'n', long)]
+    dry_run: bool,
+
+    /// Read each file back and compare it with the snapshot
+    #[arg(long)]
+    verify: bool,
+
+    /// Set owners by their recorded numbers, not by their names
+    #[arg(long)]
+    numeric_ids: bool,
+
+    /// Restore only what matches this pattern (repeatable); a leading / means FOLDER
+    #[arg(short, long, value_name = "PATTERN", help_heading = "Choosing files")]
+    include: Vec<OsString>,
+
+    /// The same, whatever the case of the letters
+    #[arg(long, value_name = "PATTERN", help_heading = "Choosing files")]
+    iinclude: Vec<OsString>,
+
+    #[command(flatten, next_help_heading = "Choosing files")]
+    excludes: ExcludeArgs,
+
+    #[command(flatten)]
+    filter: FilterArgs,
+}
+
+#[derive(Clone, Copy, clap::ValueEnum)]
+enum Overwrite {
+    /// Write them again
+    Always,
+    /// Keep those with the right size and modification time
+    IfChanged,
+    /// Keep them as they are
+    Never,
+}
+
+impl Restore {
+    pub(super) fn run(self, session: &Session) -> Result<Exit> {
+        let (began, options, ui) = (Instant::now(), self.options(session)?, &session.ui);
+        let repository = session.open()?;
+        if !self.dry_run {
+            repository.require_full_key("restore")?;
+        }
+        let snapshot = self.filter.one(&repository, &self.place.snapshot)?;
+        let catalog = repository.catalog()?;
+        let summary =
+            larder_fs::restore(&catalog, &snapshot, &self.place.path, &self.target, &options)?;
+
+        let also = |count, what| match count {
+            0 => String::new(),
+            _ => format!(", {} {what}", number(count)),
+        };
+        ui.say(format_args!(
+            "{} {} and {} ({}) of snapshot {:.8} in {}{}{}",
+            if self.dry_run { "would restore" } else { "restored" },
+            count(summary.files, "file"),
+            count(summary.folders, "folder"),
+            bytes(summary.bytes),
+            snapshot.id,
+            duration(began.elapsed()),
+            also(summary.kept, "kept"),
+            also(summary.deleted, if self.dry_run { "to delete" } else { "deleted" }),
+        ));
+        ui.report(json!({
+            "message_type": "summary",
+            "snapshot_id": snapshot.id.to_string(),
+            "dry_run": self.dry_run,
+            "files_restored": summary.files,
+            "folders_restored": summary.folders,
+            "bytes_restored": summary.bytes,
+            "files_skipped": summary.kept,
+            "files_deleted": summary.deleted,
+            "files_failed": summary.failed,
+            "owners_unset": summary.owners_unset,
+            "xattrs_unset": summary.xattrs_unset,
+            "modes_or_times_unset": summary.modes_or_times_unset,
+            "devices_unmade": summary.devices_unmade,
+            "total_duration": began.elapsed().as_secs_f64(),
+        }));
+        conclude(&summary, ui)
+    }
+
+    fn options(&self, session: &Session) -> Result<RestoreOptions> {
+        let mut options = RestoreOptions::default();
+        options.include = lists::add_flags(Patterns::default(), &self.include, &self.iinclude)?;
+        options.exclude = self.excludes.patterns()?;
+        options.overwrite = match self.overwrite {
+            Overwrite::Always => larder_fs::Overwrite::Always,
+            Overwrite::IfChanged => larder_fs::Overwrite::IfChanged,
+            Overwrite::Never => larder_fs::Overwrite::Never,
+        };
+        options.delete = self.delete;
+        options.dry_run = self.dry_run;
+        options.verify = self.verify;
+        options.numeric_ids = self.numeric_ids;
+        options.protect = session.own_folders();
+        Ok(options)
+    }
+}
+
+fn conclude(summary: &RestoreSummary, ui: &Ui) -> Result<Exit> {
+    let unset = [
+        (summary.owners_unset, "owner"),
+        (summary.xattrs_unset, "extended attribute list"),
+        (summary.modes_or_times_unset, "mode or time"),
+        (summary.devices_unmade, "device node"),
+    ];
+    let unset: Vec<_> =
+        unset.iter().filter(|(n, _)| *n > 0).map(|(n, what)| count(*n, what)).collect();
+    let is_root = rustix::process::geteuid().is_root();
+    if !unset.is_empty() {
+        let why = if is_root { "the target does not allow it" } else { "that may take root" };
+        ui.warn(format_args!("could not restore {}; {why}", unset.join(", ")));
+    }
+    if summary.failed > 0 {
+        return Err(refusal(
+            format!("{} could not be restored; all the rest was", count(summary.failed, "path")),
+            "each is named above. If the repository is damaged, see `larder check`.",
+        ));
+    }
+    // Other users know that they cannot give files away. Root expects an exact copy.
+    Ok(if is_root && !unset.is_empty() { Exit::Skipped } else { Exit::Success })
+}

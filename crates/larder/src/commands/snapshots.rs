@@ -1,0 +1,86 @@
+use anyhow::{Result, bail};
+use jiff::Span;
+use jiff::tz::TimeZone;
+use larder_snapshot::{Snapshot, Snapshots};
+
+use crate::exit::Exit;
+use crate::select::FilterArgs;
+use crate::session::Session;
+use crate::ui::{Table, format, json};
+use crate::units;
+
+/// List snapshots, oldest first
+#[derive(clap::Args)]
+#[command(
+    after_help = "Examples:\n  larder snapshots --host web1\n  larder -q snapshots --max-age 26h"
+)]
+pub(crate) struct List {
+    /// Only these [default: all]
+    #[arg(value_name = "SNAPSHOT")]
+    snapshots: Vec<String>,
+
+    /// Fail if the newest is older than this, such as 26h; with -q, list nothing
+    #[arg(long, value_name = "DURATION", value_parser = units::span)]
+    max_age: Option<Span>,
+
+    #[command(flatten)]
+    filter: FilterArgs,
+}
+
+impl List {
+    pub(super) fn run(self, session: &Session) -> Result<Exit> {
+        let all = Snapshots::load(&session.open()?)?;
+        let (ui, listed) = (&session.ui, self.filter.many(&all, &self.snapshots)?);
+        let credible: Vec<_> = listed.iter().filter(|snapshot| all.is_credible(snapshot)).collect();
+        if ui.is_json {
+            ui.report(listed.iter().map(json::snapshot).collect());
+        } else if listed.is_empty() {
+            ui.say("no snapshots");
+        } else if self.max_age.is_some() {
+            ui.say(table(&listed));
+        } else {
+            ui.print(table(&listed));
+        }
+        if let Some((_, error)) = all.damaged.first() {
+            let unread = format::count(all.damaged.len(), "snapshot");
+            return Err(anyhow::Error::new(error.clone()).context(format!("cannot list {unread}")));
+        }
+        let Some(max_age) = self.max_age else { return Ok(Exit::Success) };
+        let Some(newest) = credible.last().map(|snapshot| snapshot.record.time.instant) else {
+            bail!("there is no snapshot that could be newer than {max_age:#}");
+        };
+        let due = newest.to_zoned_datetime(TimeZone::UTC).saturating_add(max_age).timestamp();
+        if due < session.context.platform.now() {
+            bail!("the newest snapshot, of {}, is older than {max_age:#}", format::time(newest));
+        }
+        Ok(Exit::Success)
+    }
+}
+
+fn table(snapshots: &[Snapshot]) -> Table<8> {
+    let mut table =
+        Table::new(["ID", "Time", "Host", "Name", "Tags", ">Size", ">Skipped", "Paths"]);
+    for Snapshot { id, record } in snapshots {
+        table.add([
+            format!("{id:.8}"),
+            format::time(record.time.instant),
+            format::text(&record.hostname),
+            record.name.as_ref().map(format::text).unwrap_or_default(),
+            format::list(&record.tags),
+            format::bytes(record.totals.bytes),
+            if record.skipped > 0 { format::number(record.skipped) } else { String::new() },
+            paths(&record.paths),
+        ]);
+    }
+    table
+}
+
+/// A snapshot made from a list may have thousands.
+pub(super) fn paths(paths: &[Vec<u8>]) -> String {
+    match paths.split_at_checked(4) {
+        Some((first, rest)) if rest.len() > 1 => {
+            format!("{} and {} more", format::list(first), rest.len())
+        }
+        _ => format::list(paths),
+    }
+}

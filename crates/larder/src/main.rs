@@ -1,0 +1,28 @@
+//! The command line: parse, call, print.
+//!
+//! This is the only crate that knows of arguments, terminals or the environment. Each command is a
+//! module with its arguments and a `run` function. A public library behind the commands was
+//! rejected: what scripts may rely on is the commands, their JSON and their exit codes.
+
+mod cli;
+mod commands;
+mod exit;
+mod lists;
+mod password;
+mod places;
+mod process;
+mod select;
+mod session;
+mod ui;
+mod units;
+
+use std::process::ExitCode;
+
+use clap::Parser;
+
+fn main() -> ExitCode {
+    let cli::Cli { global, command } = cli::Cli::parse();
+    let ui = ui::Ui::new(&global);
+    let outcome = session::Session::start(global, &ui).and_then(|session| command.run(&session));
+    exit::conclude(outcome, &ui).into()
+}

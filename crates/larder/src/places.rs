@@ -1,0 +1,25 @@
+//! Where things are when no flag says: the environment, and the XDG base directories.
+
+use std::env;
+use std::ffi::OsString;
+use std::path::PathBuf;
+
+/// An empty variable counts as unset.
+pub(crate) fn variable(name: &str) -> Option<OsString> {
+    env::var_os(name).filter(|value| !value.is_empty())
+}
+
+/// Without `HOME`, the user database says where the home folder is.
+fn base(xdg_name: &str, below_home: &str) -> Option<PathBuf> {
+    let chosen = variable(xdg_name).map(PathBuf::from).filter(|path| path.is_absolute());
+    let at_home = || Some(env::home_dir().filter(|home| home.is_absolute())?.join(below_home));
+    Some(chosen.or_else(at_home)?.join("larder"))
+}
+
+pub(crate) fn default_repository() -> Option<PathBuf> {
+    Some(base("XDG_DATA_HOME", ".local/share")?.join("repository"))
+}
+
+pub(crate) fn default_cache() -> Option<PathBuf> {
+    base("XDG_CACHE_HOME", ".cache")
+}

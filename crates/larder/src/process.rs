@@ -1,0 +1,57 @@
+//! This process's signals and limits, and the programs that it starts.
+
+use std::ffi::OsStr;
+use std::process::Command;
+use std::sync::Arc;
+use std::time::Duration;
+
+use larder_repo::Cancel;
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+use signal_hook::consts::{SIGINT, SIGTERM};
+use signal_hook::iterator::Signals;
+
+use crate::exit::Exit;
+use crate::ui::Ui;
+
+/// Work that is stuck in a read cannot notice a request to stop. Ending it anywhere is safe.
+const GRACE: Duration = Duration::from_secs(5);
+
+/// The first signal asks the work to stop. A second one, or the end of the grace, ends the process.
+pub(crate) fn cancel_on_signals(cancel: Cancel, ui: &Arc<Ui>) -> std::io::Result<()> {
+    let (mut signals, ui) = (Signals::new([SIGINT, SIGTERM])?, Arc::clone(ui));
+    std::thread::Builder::new().spawn(move || {
+        signals.forever().next();
+        cancel.request();
+        let began = std::time::Instant::now();
+        while began.elapsed() < GRACE && signals.pending().next().is_none() {
+            std::thread::sleep(Duration::from_millis(20));
+        }
+        ui.error("interrupted", None, Exit::Interrupted);
+        std::process::exit(Exit::Interrupted as i32);
+    })?;
+    Ok(())
+}
+
+/// A restore that may hold more files open reads fewer frames twice.
+pub(crate) fn raise_file_limit() {
+    const WANTED: u64 = 16_384;
+    let Rlimit { current, maximum } = getrlimit(Resource::Nofile);
+    if current.is_some_and(|current| current < WANTED) {
+        let current = Some(maximum.unwrap_or(WANTED).min(WANTED));
+        let _ = setrlimit(Resource::Nofile, Rlimit { current, maximum });
+    }
+}
+
+fn hide(command: &mut Command, prefixes: &[&str]) {
+    let is_hidden = |name: &OsStr| {
+        prefixes.iter().any(|prefix| name.as_encoded_bytes().starts_with(prefix.as_bytes()))
+    };
+    for (name, _) in std::env::vars_os().filter(|(name, _)| is_hidden(name)) {
+        command.env_remove(name);
+    }
+}
+
+/// Keeps the repository's password and address from a program that has no business with them.
+pub(crate) fn hide_own_variables(command: &mut Command) {
+    hide(command, &["LARDER_"]);
+}

@@ -1,0 +1,118 @@
+//! Arguments that choose snapshots, and that describe a new one.
+
+use std::ffi::OsString;
+use std::os::unix::ffi::OsStrExt;
+use std::path::PathBuf;
+
+use anyhow::Result;
+use clap::Args;
+use jiff::tz::TimeZone;
+use larder_fs::Source;
+use larder_repo::{Context, Repository};
+use larder_snapshot::{Filter, Moment, Record, Snapshot, Snapshots};
+
+use crate::units;
+
+#[derive(Args, Clone, Default)]
+#[command(next_help_heading = "Choosing snapshots")]
+pub(crate) struct FilterArgs {
+    /// Only snapshots of this host (repeat for any of several)
+    #[arg(short = 'H', long = "host", value_name = "HOST")]
+    pub(crate) hosts: Vec<String>,
+
+    /// Only snapshots that have this source (repeat for all of several)
+    #[arg(long = "path", value_name = "PATH")]
+    paths: Vec<PathBuf>,
+
+    /// Only snapshots that have all these tags (repeat for any of several lists)
+    #[arg(long = "tag", value_name = "TAG[,TAG]")]
+    tags: Vec<String>,
+
+    /// Only snapshots of this job (repeat for any of several)
+    #[arg(long = "name", value_name = "JOB")]
+    pub(crate) names: Vec<String>,
+}
+
+/// The tags in comma-separated lists, each once.
+pub(crate) fn tags(lists: &[String]) -> Vec<String> {
+    let mut tags = Vec::new();
+    for tag in lists.iter().flat_map(|list| list.split(',')).map(str::trim) {
+        if !tag.is_empty() && !tags.iter().any(|known| known == tag) {
+            tags.push(tag.to_owned());
+        }
+    }
+    tags
+}
+
+impl FilterArgs {
+    pub(crate) fn filter(&self) -> Result<Filter> {
+        let mut filter = Filter::default();
+        filter.hosts.clone_from(&self.hosts);
+        filter.names.clone_from(&self.names);
+        filter.tags = self.tags.chunks(1).map(tags).collect();
+        for path in &self.paths {
+            filter.paths.push(Source::new(path)?.path().to_vec());
+        }
+        Ok(filter)
+    }
+
+    pub(crate) fn one(&self, repository: &Repository, name: &str) -> Result<Snapshot> {
+        Ok(Snapshots::load(repository)?.resolve(name, &self.filter()?)?.clone())
+    }
+
+    /// Those that are named or, if none is, all that match. Oldest first.
+    pub(crate) fn many(&self, snapshots: &Snapshots, names: &[String]) -> Result<Vec<Snapshot>> {
+        let filter = self.filter()?;
+        let named = names.iter().map(|name| Ok(snapshots.resolve(name, &filter)?.id));
+        let ids = named.collect::<Result<Vec<_>>>()?;
+        let is_wanted = |snapshot: &&Snapshot| ids.is_empty() || ids.contains(&snapshot.id);
+        Ok(snapshots.matching(&filter).filter(is_wanted).cloned().collect())
+    }
+}
+
+/// `SNAPSHOT[:PATH]`
+#[derive(Clone)]
+pub(crate) struct Place {
+    pub(crate) snapshot: String,
+    pub(crate) path: Vec<u8>,
+}
+
+impl From<OsString> for Place {
+    fn from(text: OsString) -> Self {
+        let mut parts = text.as_bytes().splitn(2, |byte| *byte == b':');
+        let snapshot = String::from_utf8_lossy(parts.next().unwrap_or_default()).into_owned();
+        Self { snapshot, path: parts.next().unwrap_or_default().to_vec() }
+    }
+}
+
+#[derive(Args, Clone, Default)]
+#[command(next_help_heading = "Describing the snapshot")]
+pub(crate) struct RecordArgs {
+    /// Record this host name [default: this machine's]
+    #[arg(short = 'H', long, value_parser = clap::builder::NonEmptyStringValueParser::new())]
+    pub(crate) host: Option<String>,
+
+    /// Add these tags (repeatable)
+    #[arg(long = "tag", value_name = "TAG[,TAG]")]
+    pub(crate) tags: Vec<String>,
+
+    /// Name the job, which groups its snapshots even if their paths differ
+    #[arg(long, value_name = "JOB", value_parser = clap::builder::NonEmptyStringValueParser::new())]
+    pub(crate) name: Option<String>,
+
+    /// Record this time, such as "2025-01-31 12:00:00" (local unless it has an offset)
+    #[arg(long, value_parser = units::moment)]
+    time: Option<Moment>,
+}
+
+impl RecordArgs {
+    pub(crate) fn record(&self, context: &Context) -> Record {
+        let now = || Moment::from(&context.platform.now().to_zoned_datetime(TimeZone::system()));
+        let host = self.host.clone().unwrap_or_else(|| context.platform.this_process().hostname);
+        let mut record = Record::new(self.time.unwrap_or_else(now), host);
+        record.username = larder_fs::current_username();
+        record.name.clone_from(&self.name);
+        record.tags = tags(&self.tags);
+        record
+    }
+}

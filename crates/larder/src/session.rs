@@ -1,0 +1,150 @@
+//! What a command works with: the options, settled, and the way to the repository.
+
+use std::ffi::OsString;
+use std::num::NonZeroUsize;
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Context as _, Result};
+use larder_repo::{
+    Context, Error, LockedRepository, NewKey, Password, Repository, Settings, Workers,
+};
+use larder_store::{LocalStore, Store};
+
+use crate::cli::Global;
+use crate::exit::{misuse, refusal};
+use crate::password::PasswordSource;
+use crate::places::{self, variable};
+use crate::process;
+use crate::ui::Ui;
+
+const PASSWORD_HINT: &str = "use `--password-file`, `--password-command` or LARDER_PASSWORD.";
+
+#[derive(Clone)]
+pub(crate) struct Session {
+    pub(crate) ui: Arc<Ui>,
+    pub(crate) context: Context,
+    /// These two are `None` unless a flag or a variable gave them.
+    pub(crate) location: Option<OsString>,
+    pub(crate) password: Option<PasswordSource>,
+}
+
+impl Session {
+    pub(crate) fn start(global: Global, ui: &Arc<Ui>) -> Result<Self> {
+        let cores = || std::thread::available_parallelism().unwrap_or(NonZeroUsize::MIN);
+        let mut context = Context::default();
+        context.observer = Arc::clone(ui) as _;
+        context.workers = Workers::new(global.threads.unwrap_or_else(cores));
+        context.cache_dir = (global.cache_dir)
+            .or_else(|| variable("LARDER_CACHE_DIR").map(PathBuf::from))
+            .or_else(places::default_cache)
+            .filter(|_| !global.no_cache);
+        process::raise_file_limit();
+        process::cancel_on_signals(context.cancel.clone(), ui).context("cannot handle signals")?;
+        if global.repo.as_ref().is_some_and(|location| location.is_empty()) {
+            return Err(misuse("the location given with `--repo` is empty"));
+        }
+        Ok(Self {
+            ui: Arc::clone(ui),
+            context,
+            location: global.repo.or_else(|| variable("LARDER_REPOSITORY")),
+            password: PasswordSource::choose(
+                global.password_file,
+                global.password_command,
+                "LARDER_PASSWORD",
+            ),
+        })
+    }
+
+    fn location(&self) -> Result<OsString> {
+        let default = || places::default_repository().map(OsString::from);
+        self.location.clone().or_else(default).ok_or_else(|| {
+            refusal(
+                "no repository was named, and there is no home folder to keep one in",
+                "use `--repo` or LARDER_REPOSITORY.",
+            )
+        })
+    }
+
+    fn store(&self) -> Result<Arc<dyn Store>> {
+        Ok(Arc::new(LocalStore::new(self.location()?)))
+    }
+
+    fn password_source(&self) -> PasswordSource {
+        self.password.clone().unwrap_or(PasswordSource::Prompt(PASSWORD_HINT))
+    }
+
+    /// The folders that are larder's own, which no backup saves and no restore deletes.
+    pub(crate) fn own_folders(&self) -> Vec<PathBuf> {
+        let repository = self.location().ok().map(PathBuf::from);
+        [repository, self.context.cache_dir.clone(), places::default_cache()]
+            .into_iter()
+            .flatten()
+            .collect()
+    }
+
+    pub(crate) fn open(&self) -> Result<Repository> {
+        self.unlock(self.store()?)
+    }
+
+    fn unlock(&self, store: Arc<dyn Store>) -> Result<Repository> {
+        const PROMPTS: usize = 3;
+        let (place, source) = (store.location(), self.password_source());
+        let locked = LockedRepository::find(store, self.context.clone())?;
+        let mut retries = 1..if matches!(source, PasswordSource::Prompt(_)) { PROMPTS } else { 1 };
+        loop {
+            match locked.unlock(&source.read(&place)?) {
+                Err(error @ Error::WrongPassword) if retries.next().is_some() => {
+                    self.ui.warn(error)
+                }
+                outcome => return Ok(outcome?),
+            }
+        }
+    }
+
+    pub(crate) fn create(
+        &self,
+        settings: Settings,
+        like: Option<&Repository>,
+    ) -> Result<Repository> {
+        let store = self.store()?;
+        // There is no point in asking for a password first.
+        if LockedRepository::find(Arc::clone(&store), self.context.clone()).is_ok() {
+            return Err(Error::AlreadyExists(store.location()).into());
+        }
+        let key = new_key(self.password_source().read_new(&store.location())?);
+        let repository = Repository::create(store, self.context.clone(), settings, &key, like)?;
+        let (id, place) = (repository.id(), repository.store().location());
+        self.ui.say(format_args!("created repository {id:.8} at {place}"));
+        self.ui
+            .advise("keep the password safe: if it is lost, so is the data. It cannot be reset.");
+        Ok(repository)
+    }
+
+    /// Of several processes that find no repository at once, one creates it and the others open it.
+    pub(crate) fn open_or_create(&self) -> Result<Repository> {
+        let failed_with = |outcome: &Result<Repository>, test: fn(&Error) -> bool| {
+            outcome.as_ref().is_err_and(|error| error.downcast_ref().is_some_and(test))
+        };
+        let mut outcome = self.open();
+        if failed_with(&outcome, |error| matches!(error, Error::NoRepository(_))) {
+            outcome = self.create(Settings::default(), None);
+        }
+        for _ in 0..20 {
+            if failed_with(&outcome, |error| {
+                matches!(error, Error::AlreadyExists(_) | Error::NoKeys(_))
+            }) {
+                std::thread::sleep(Duration::from_millis(100));
+                outcome = self.open();
+            }
+        }
+        outcome
+    }
+}
+
+pub(crate) fn new_key(password: Password) -> NewKey {
+    let mut key = NewKey::new(password);
+    key.username = larder_fs::current_username();
+    key
+}
