@@ -6,6 +6,7 @@
 mod bench;
 mod cargo;
 mod process;
+mod simulate;
 mod test;
 
 use std::process::ExitCode;
@@ -20,12 +21,15 @@ enum Task {
     Test,
     /// Measure larder against other backup tools
     Bench(bench::Options),
+    /// Interleave backups and prunes on a faulty store
+    Simulate(simulate::Options),
 }
 
 fn main() -> ExitCode {
     let outcome = match Task::parse() {
         Task::Test => test::run(),
         Task::Bench(options) => bench::run(&options),
+        Task::Simulate(options) => simulate::run(&options),
     };
     match outcome {
         Ok(()) => ExitCode::SUCCESS,

@@ -11,7 +11,6 @@ use larder_repo::{
     Result, Unit,
 };
 use larder_snapshot::{Need, Snapshots};
-use larder_store::{FileName, Folder};
 
 use crate::losses::{self, readable};
 use crate::{Fault, Report, Subset};
@@ -28,12 +27,9 @@ pub fn check(repository: &Repository, read: Subset) -> Result<Report> {
 /// Also returns the catalog, which now knows what cannot be read.
 pub(crate) fn survey(repository: &Repository, read: Subset) -> Result<(Report, Catalog)> {
     let mut report = Report::default();
-    for (file, condition) in repository.damaged_small_files()? {
-        // The packs' footers say all that an index file does.
-        let is_index = matches!(file, FileName::In(Folder::Index, _));
-        let fault =
-            if repository.inspect(file)?.is_some() { Fault::Altered } else { Fault::Missing };
-        report.add(file, fault, is_index || condition == Condition::Healed);
+    for file in repository.damaged_small_files()? {
+        let fault = if file.is_missing { Fault::Missing } else { Fault::Altered };
+        report.add(file.name, fault, file.is_healable());
     }
     // Snapshots come first, so that the catalog has all that they need.
     let snapshots = Snapshots::load(repository)?;
@@ -212,7 +208,7 @@ fn judge_packs(
 
 fn old_pins(repository: &Repository, snapshots: &Snapshots) -> Result<Vec<Lock>> {
     let now = repository.context().platform.now();
-    let exists = |id| snapshots.readable.iter().any(|snapshot| snapshot.id == id);
+    let exists = |id| snapshots.contains(id);
     let mut locks = repository.readable_locks()?;
     locks.retain(|lock| {
         matches!(lock.kind, LockKind::Pin { .. })

@@ -6,9 +6,11 @@
 
 mod check;
 mod losses;
+mod repair;
 mod report;
 mod subset;
 
 pub use check::check;
+pub use repair::Repair;
 pub use report::{Fault, Loss, Problem, Report};
 pub use subset::Subset;

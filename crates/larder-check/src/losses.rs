@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, HashSet};
 
 use larder_chunk::ChunkId;
-use larder_repo::{Access, Catalog, Error, Held, PackKind, Result};
+use larder_repo::{Access, Catalog, Held, PackKind, Result, Stored};
 use larder_snapshot::{Content, Needs, Snapshot, Step, Walk};
 
 use crate::Loss;
@@ -11,21 +11,18 @@ use crate::Loss;
 /// The copy that a restore would use. One in a pack that does not count is read to make sure,
 /// because a repair retires the packs that it cannot heal.
 pub(crate) fn readable(catalog: &Catalog, id: ChunkId) -> Result<Option<Held>> {
-    let attempt = || loop {
-        if let Some(held) = catalog.held(&id)? {
-            return Ok(held);
-        }
-        let held = catalog.found(&id)?.ok_or(Error::MissingChunk(id))?;
-        let is_opaque = held.chunk.pack().kind() == PackKind::Content
-            && catalog.repository().access() != Access::Full;
-        let spoiled = catalog.spoiled_frame_count();
-        match (!is_opaque).then(|| catalog.read_held(&held)) {
-            Some(Err(_)) if catalog.spoiled_frame_count() > spoiled => {}
-            Some(Err(error)) => return Err(error),
-            _ => return Ok(held),
-        }
+    let is_opaque = |held: &Held| {
+        held.chunk.pack().kind() == PackKind::Content
+            && catalog.repository().access() != Access::Full
     };
-    match catalog.keeping_up(attempt) {
+    let counts = |part: &Stored| catalog.status(part.pack().id()).is_some_and(|pack| pack.counts());
+    let found = catalog.with_any_copy(&id, |held| {
+        if !held.parts().all(counts) && !is_opaque(&held) {
+            catalog.read_held(&held)?;
+        }
+        Ok(held)
+    });
+    match found {
         Err(error) if error.is_damage() => Ok(None),
         other => other.map(Some),
     }

@@ -1,5 +1,16 @@
 //! Which snapshots to keep, which chunks they need, and how to remove the rest with no locks.
+//!
+//! A prune *retires* a pack before it looks at pins and snapshots, and a backup pins its packs
+//! before it looks for retirements, so one of the two always sees the other. Locks were rejected
+//! because a dead process leaves them behind, and grace periods because they stake data on clocks.
 
 mod live;
+mod prune;
+mod retention;
 
 pub use live::{Live, Locator, Mark};
+pub use prune::{
+    Error, Forecast, MaxUnused, Plan, PruneOptions, PruneSummary, Swept, remove_spent_locks, sweep,
+    tidy,
+};
+pub use retention::{Count, Group, GroupBy, Period, Policy, Reason, RetentionError, Verdict};

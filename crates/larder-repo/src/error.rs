@@ -28,6 +28,8 @@ pub enum Error {
     MalformedChunk { id: ChunkId, reason: String },
     #[error("this key is write-only, so it cannot {0}")]
     WriteOnly(&'static str),
+    #[error("the store does not allow deleting, so nothing was changed ({0})")]
+    AppendOnly(larder_store::Error),
     #[error("key {0:.8} is the one in use")]
     KeyInUse(crate::KeyId),
     #[error("cannot encode what is to be stored: {0}")]

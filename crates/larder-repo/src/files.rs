@@ -102,7 +102,7 @@ pub(crate) fn create(store: &dyn Store, folder: Folder, bytes: &[u8]) -> Result<
 }
 
 /// The purpose that seals a kind of file and the folder that holds it, unless it has its own layout.
-fn home(kind: Kind) -> Option<(Purpose, Folder)> {
+pub(crate) fn home(kind: Kind) -> Option<(Purpose, Folder)> {
     match kind {
         Kind::Index => Some((Purpose::Index, Folder::Index)),
         Kind::Retirement => Some((Purpose::Retirement, Folder::Index)),

@@ -1,57 +1,73 @@
-//! The health of the files that are not packs.
+//! Finding and mending damage to the files that are not packs.
 
 use larder_store::{FileId, FileName, Folder};
 
 use crate::catalog::IndexFile;
 use crate::keyring::KeyFile;
-use crate::open::open_config;
+use crate::open::{open_config, seal_config};
 use crate::workers::fan_out;
-use crate::{Condition, Inspection, Repository, Result};
+use crate::{Condition, Error, Lock, Repository, Result, SnapshotId, Writer, files};
+
+#[non_exhaustive]
+pub struct DamagedFile {
+    pub name: FileName,
+    pub is_missing: bool,
+    /// Bytes that say all that it said.
+    original: Option<Vec<u8>>,
+}
+
+impl DamagedFile {
+    /// Key files have a copy of the config, and the packs' footers say all that the index does.
+    pub fn is_healable(&self) -> bool {
+        self.original.is_some()
+            || matches!(self.name, FileName::Config | FileName::In(Folder::Index, _))
+    }
+}
 
 impl Repository {
     /// Reads every file but the packs from the store, and returns those that are not whole.
-    /// `Healed` means here that all that the file said can still be had.
-    pub fn damaged_small_files(&self) -> Result<Vec<(FileName, Condition)>> {
+    pub fn damaged_small_files(&self) -> Result<Vec<DamagedFile>> {
         let mut names = vec![FileName::Config];
         for folder in [Folder::Keys, Folder::Index, Folder::Snapshots, Folder::Locks] {
             names.extend(self.list(folder)?.into_iter().map(|id| folder.file(id)));
         }
-        let judge = |name: &FileName| {
-            self.context().cancel.check()?;
-            let found = self.inspect(*name)?;
-            let is_meaningful = |found: &Inspection| self.understands(*name, &found.bytes);
-            let true_id = found.as_ref().map(|found| FileId::of(&found.bytes));
-            let condition = match (found, *name) {
-                (Some(found), _) if found.condition != Condition::Lost && is_meaningful(&found) => {
-                    found.condition
-                }
-                // Each key file has a copy of the settings.
-                (_, FileName::Config) => Condition::Healed,
-                (None, _) => Condition::Whole,
-                (Some(_), _) if *name == self.key_id().file() => Condition::Healed,
-                (Some(_), _) => Condition::Lost,
-            };
-            Ok((*name, condition, true_id))
-        };
+        let judged = fan_out(self.request_width(), &names, |name| self.judge(*name));
         let judged: Vec<_> =
-            fan_out(self.request_width(), &names, judge).into_iter().collect::<Result<_>>()?;
-        let damaged: Vec<_> =
-            judged.into_iter().filter(|file| file.1 != Condition::Whole).collect();
+            judged.into_iter().filter_map(Result::transpose).collect::<Result<_>>()?;
+        let (mut damaged, foreign): (Vec<_>, Vec<_>) = judged.into_iter().unzip();
         // Bytes that lie under another file's name are not lost.
-        let is_misfiled = |name: FileName| {
-            damaged.iter().any(|(other, _, true_id)| match (*other, true_id) {
-                (FileName::In(folder, _), Some(id)) => *other != name && folder.file(*id) == name,
-                _ => false,
-            })
+        for bytes in foreign.into_iter().flatten() {
+            let id = FileId::of(&bytes);
+            if let Some(owner) = damaged
+                .iter_mut()
+                .find(|file| matches!(file.name, FileName::In(_, its) if its == id))
+            {
+                owner.original = Some(bytes);
+            }
+        }
+        Ok(damaged)
+    }
+
+    /// `None` for a whole file. Also returns its bytes if they are authentic but not its own.
+    fn judge(&self, name: FileName) -> Result<Option<(DamagedFile, Option<Vec<u8>>)>> {
+        self.context().cancel.check()?;
+        let mut file = DamagedFile { name, is_missing: false, original: None };
+        let Some(found) = self.inspect(name)? else {
+            file.is_missing = true;
+            return Ok((name == FileName::Config).then_some((file, None)));
         };
-        let verdict = |(name, condition, _): &(FileName, Condition, _)| {
-            (*name, if is_misfiled(*name) { Condition::Healed } else { *condition })
-        };
-        Ok(damaged.iter().map(verdict).collect())
+        let bytes = Some(found.bytes).filter(|bytes| self.understands(name, bytes));
+        match found.condition {
+            Condition::Whole if bytes.is_some() => return Ok(None),
+            // The key in use has shown that it opens, whatever its name says.
+            Condition::Lost if name != self.key_id().file() => return Ok(Some((file, bytes))),
+            _ => file.original.clone_from(&bytes),
+        }
+        Ok(Some((file, bytes.filter(|_| found.condition == Condition::Lost))))
     }
 
     /// Whether `file` is authentic, and of a kind that belongs at `name`.
-    pub(crate) fn understands(&self, name: FileName, file: &[u8]) -> bool {
+    fn understands(&self, name: FileName, file: &[u8]) -> bool {
         match name {
             FileName::Config => open_config(file, self.keys()).is_ok(),
             FileName::In(Folder::Keys, _) => {
@@ -63,5 +79,57 @@ impl Repository {
                 .is_ok(),
             FileName::In(folder, _) => self.open_record(folder, file).is_ok(),
         }
+    }
+
+    /// The one file that is replaced in place. Meanwhile, the key files' copies stand in for it.
+    pub fn mend_config(&self) -> Result<()> {
+        let config = seal_config(self.settings(), self.keys(), self.context())?;
+        self.store().delete(FileName::Config)?;
+        Ok(self.store().create(FileName::Config, &config)?)
+    }
+
+    /// Writes each key again under a new id, and then removes the damaged files.
+    pub fn mend_keys(&self, damaged: &[&DamagedFile]) -> Result<()> {
+        let healable =
+            || damaged.iter().filter_map(|file| Some((file.name, file.original.as_ref()?)));
+        // If two keys were swapped, the one in use lies under the other's name.
+        let in_use = self.inspect(self.key_id().file())?.map(|found| found.bytes);
+        let mut originals: Vec<_> = healable().map(|(_, bytes)| bytes).collect();
+        originals.extend(
+            in_use.as_ref().filter(|_| healable().any(|(name, _)| name == self.key_id().file())),
+        );
+        originals.sort();
+        originals.dedup();
+        for bytes in originals {
+            let key = KeyFile::parse(bytes)
+                .and_then(|key| key.resealed(self))
+                .map_err(Error::Encoding)?;
+            let id = files::create(self.store(), Folder::Keys, &key.to_bytes()?)?;
+            self.key_info(crate::KeyId(id))?;
+        }
+        healable().try_for_each(|(name, _)| Ok(self.store().delete(name)?))
+    }
+
+    /// What a damaged lock said, if it can still be had.
+    pub fn lock_in(&self, file: &DamagedFile) -> Option<Lock> {
+        let bytes = file.original.as_ref()?;
+        let (kind, record) = self.open_record(Folder::Locks, bytes).ok()?;
+        Lock::decode(FileId::of(bytes), kind, &record).ok()
+    }
+
+    /// The record in a damaged snapshot file, if it can still be had.
+    pub fn record_in(&self, file: &DamagedFile) -> Option<Vec<u8>> {
+        Some(self.open_record(Folder::Snapshots, file.original.as_ref()?).ok()?.1)
+    }
+}
+
+impl Writer {
+    /// Publishes a damaged snapshot, which has been removed, again with the id that it had. The
+    /// conditions of [`Writer::publish`] apply.
+    pub fn reinstate(&mut self, file: &DamagedFile) -> Result<SnapshotId> {
+        let bytes = file.original.as_ref().ok_or_else(|| files::beyond_healing(file.name))?;
+        let (repository, id) = (self.catalog().repository().clone(), SnapshotId(FileId::of(bytes)));
+        self.pinned(id, || files::create(repository.store(), Folder::Snapshots, bytes).map(drop))?;
+        Ok(id)
     }
 }

@@ -109,6 +109,13 @@ impl KeyFile {
         Ok(Some((keys, settings)))
     }
 
+    /// The same key, in bytes that have another hash.
+    pub(crate) fn resealed(self, repository: &Repository) -> Result<Self, larder_pack::Error> {
+        let (keys, entropy) = (repository.keys(), repository.context().entropy());
+        let note = keys.seal(Purpose::KeyNote, &keys.open(Purpose::KeyNote, &self.note)?, entropy);
+        Ok(Self { note, ..self })
+    }
+
     pub(crate) fn read_note(&self, keys: &Keys) -> Result<Note, larder_pack::Error> {
         wire::decode(&keys.open(Purpose::KeyNote, &self.note)?)
     }

@@ -24,10 +24,13 @@ pub mod testing;
 mod workers;
 mod writer;
 
-pub use catalog::{Catalog, ChunkBytes, Held, Pack, PackStatus, ReadJob, ReadPlan, Stored};
+pub use catalog::{
+    Catalog, ChunkBytes, Held, Pack, PackStatus, ReadJob, ReadPlan, Salvaged, Stored,
+};
 pub use context::{Cancel, Context, Platform, Process};
 pub use error::{Error, Result};
 pub use files::{Condition, Inspection};
+pub use health::DamagedFile;
 pub use keyring::{KeyId, KeyInfo, NewKey};
 pub use larder_crypto::{Access, Entropy, KdfCost, Password};
 pub use larder_pack::parity::Parity;

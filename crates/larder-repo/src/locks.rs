@@ -58,7 +58,16 @@ impl Lock {
         matches!(&self.kind, LockKind::Pin { packs, .. } if packs.contains(&short(pack)))
     }
 
-    fn decode(id: FileId, kind: Kind, record: &[u8]) -> Result<Self, larder_pack::Error> {
+    /// Whether it is the pin of a snapshot that has been written.
+    pub fn is_published(&self, snapshot_exists: impl Fn(SnapshotId) -> bool) -> bool {
+        matches!(self.kind, LockKind::Pin { snapshot, .. } if snapshot_exists(snapshot))
+    }
+
+    pub(crate) fn decode(
+        id: FileId,
+        kind: Kind,
+        record: &[u8],
+    ) -> Result<Self, larder_pack::Error> {
         let (owner, seconds, kind) = if kind == Kind::Pin {
             let Record::<PinSubject> { owner, written_seconds, subject: (snapshot, packs) } =
                 wire::decode(record)?;
@@ -94,7 +103,7 @@ impl Repository {
     pub fn is_spent(&self, lock: &Lock, snapshot_exists: impl Fn(SnapshotId) -> bool) -> bool {
         let platform = &self.context().platform;
         let is_over = match &lock.kind {
-            LockKind::Pin { snapshot, .. } => snapshot_exists(*snapshot),
+            LockKind::Pin { .. } => lock.is_published(snapshot_exists),
             LockKind::Heartbeat { .. } => {
                 platform.now().duration_since(lock.written).abs() > HEARTBEAT_LIFE
             }
@@ -106,10 +115,16 @@ impl Repository {
         Ok(self.store().delete(Folder::Locks.file(id))?)
     }
 
+    /// Also removes the pins of backups that may be running, which puts their snapshots at risk.
+    pub fn remove_all_locks(&self) -> Result<u64> {
+        let ids = self.list(Folder::Locks)?;
+        ids.iter().try_for_each(|id| self.remove_lock(*id)).map(|()| ids.len() as u64)
+    }
+
     /// Removes snapshots. Pins left over from them go first, or nothing would show that they are spent.
     pub fn remove_snapshots(&self, ids: &[SnapshotId]) -> Result<()> {
         for lock in self.readable_locks()? {
-            if matches!(lock.kind, LockKind::Pin { snapshot, .. } if ids.contains(&snapshot)) {
+            if lock.is_published(|id| ids.contains(&id)) {
                 self.remove_lock(lock.id)?;
             }
         }

@@ -6,7 +6,7 @@ use larder_chunk::{ChunkHasher, ChunkId, Chunker, Chunking};
 use larder_crypto::{Access, Keys};
 use larder_pack::parity::Parity;
 use larder_pack::{Compression, PackKind};
-use larder_store::{FileId, FileName, Folder, Store};
+use larder_store::{Cause, FileId, FileName, Folder, Store};
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
@@ -128,6 +128,14 @@ impl Repository {
     /// Fails early, saying that a write-only key cannot do `what`.
     pub fn require_full_key(&self, what: &'static str) -> Result<()> {
         if self.access() == Access::Full { Ok(()) } else { Err(Error::WriteOnly(what)) }
+    }
+
+    /// Fails early on an append-only store, by deleting a file that cannot exist.
+    pub fn require_deleting(&self) -> Result<()> {
+        self.store().delete(Folder::Data.file(FileId([0; 32]))).map_err(|error| match error.cause {
+            Cause::Refused => Error::AppendOnly(error),
+            _ => error.into(),
+        })
     }
 
     /// Tells the observer, unless it has been told the same before.

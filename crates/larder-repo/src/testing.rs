@@ -2,9 +2,15 @@
 
 use std::sync::Arc;
 
-use larder_store::Store;
+use larder_crypto::Purpose;
+use larder_pack::envelope::{self, Kind};
+use larder_pack::{PACK_PREAMBLE_BYTES, Preamble, wire};
+use larder_store::{FileName, Store};
 
-use crate::{Context, KdfCost, LockedRepository, NewKey, Password, Repository, Result, Settings};
+use crate::keyring::KeyFile;
+use crate::{
+    Context, Error, KdfCost, LockedRepository, NewKey, Password, Repository, Result, Settings,
+};
 
 pub fn key(password: &str) -> NewKey {
     let cost = KdfCost { memory_kib: 8, passes: 1, lanes: 1 };
@@ -23,4 +29,61 @@ pub fn random_bytes(seed: u64, len: usize) -> Vec<u8> {
     let mut bytes = vec![0; len];
     fastrand::Rng::with_seed(seed).fill(&mut bytes);
     bytes
+}
+
+/// Lines of words, which compress about as well as prose does.
+pub fn text_bytes(seed: u64, len: usize) -> Vec<u8> {
+    let (mut rng, mut bytes) = (fastrand::Rng::with_seed(seed), Vec::with_capacity(len + 16));
+    while bytes.len() < len {
+        let mut word = fastrand::Rng::with_seed(rng.u64(..500));
+        bytes.extend((0..word.usize(2..10)).map(|_| word.u8(b'a'..=b'z')));
+        bytes.push(if rng.u8(..10) == 0 { b'\n' } else { b' ' });
+    }
+    bytes.truncate(len);
+    bytes
+}
+
+/// Replaces a file with one that is authentic, and whose plaintext `change` has had its way with. In
+/// a pack that is the footer, and in a key file the note.
+pub fn forge(
+    repository: &Repository,
+    name: FileName,
+    change: impl FnOnce(Vec<u8>) -> Vec<u8>,
+) -> Result<()> {
+    let (keys, context, file) =
+        (repository.keys(), repository.context(), repository.read_file(name)?);
+    let reseal = |purpose, sealed: &[u8]| {
+        Ok::<_, larder_pack::Error>(keys.seal(
+            purpose,
+            &change(keys.open(purpose, sealed)?),
+            context.entropy(),
+        ))
+    };
+    let forge = || {
+        let (kind, payload) = envelope::unwrap(&file)?;
+        let payload = match (kind, crate::files::home(kind)) {
+            (_, Some((purpose, _))) => reseal(purpose, payload)?,
+            (Kind::Pack, _) => {
+                let footer = Preamble::parse(&file)?.footer;
+                let sealed = reseal(Purpose::PackFooter, &file[footer.clone()])?;
+                let length = (sealed.len() as u32).to_le_bytes();
+                [&payload[..4], &length, &file[PACK_PREAMBLE_BYTES..footer.start], &sealed].concat()
+            }
+            (Kind::Key, _) => {
+                let mut key = KeyFile::parse(&file)?;
+                key.note = reseal(Purpose::KeyNote, &key.note)?;
+                wire::encode(&key)
+            }
+            _ => reseal(Purpose::Config, payload)?,
+        };
+        envelope::wrap(kind, &payload, repository.settings().parity)
+    };
+    let forged = forge().map_err(Error::Encoding)?;
+    repository.store().delete(name)?;
+    match name {
+        FileName::Config => Ok(repository.store().create(name, &forged)?),
+        FileName::In(folder, _) => {
+            crate::files::create(repository.store(), folder, &forged).map(drop)
+        }
+    }
 }

@@ -4,7 +4,7 @@ use std::collections::HashSet;
 
 use larder_chunk::ChunkId;
 use larder_pack::wire;
-use larder_repo::{Error, PackKind, Result, Writer};
+use larder_repo::{Error, PackKind, Result, SnapshotId, Writer};
 
 use crate::{Need, Needs, Record, Snapshot};
 
@@ -18,7 +18,7 @@ pub fn publish(writer: &mut Writer, record: Record) -> Result<Snapshot> {
     for _ in 0..MAX_ATTEMPTS {
         match writer.publish(&wire::encode(&record)) {
             Err(Error::Unconfirmed) => {
-                secure(writer, record.root).map_err(|error| match error {
+                secure(writer, record.root, Err).map_err(|error| match error {
                     Error::WriteOnly(_) => Error::Unconfirmed,
                     error if error.is_damage() => Error::Unconfirmed,
                     error => error,
@@ -35,13 +35,34 @@ pub fn publish(writer: &mut Writer, record: Record) -> Result<Snapshot> {
 pub fn republish(writer: &mut Writer, old: &Snapshot, mut record: Record) -> Result<Snapshot> {
     record.original = Some(old.record.original.unwrap_or(old.id));
     writer.flush()?;
-    secure(writer, record.root)?;
+    secure(writer, record.root, Err)?;
     publish(writer, record)
+}
+
+/// Runs `write`, which publishes a snapshot of `root` that exists in some form already, with as much
+/// of its data secured as can still be read.
+pub fn with_what_is_left(
+    writer: &mut Writer,
+    root: ChunkId,
+    mut write: impl FnMut(&mut Writer) -> Result<SnapshotId>,
+) -> Result<SnapshotId> {
+    for _ in 0..MAX_ATTEMPTS {
+        secure(writer, root, |_| Ok(()))?;
+        match write(writer) {
+            Err(Error::Unconfirmed) => {}
+            outcome => return outcome,
+        }
+    }
+    Err(Error::Unconfirmed)
 }
 
 /// Makes `writer` rely on a copy of every chunk under `root`, storing again those that can be read
 /// but no longer count.
-pub fn secure(writer: &mut Writer, root: ChunkId) -> Result<()> {
+fn secure(
+    writer: &mut Writer,
+    root: ChunkId,
+    on_damage: impl Fn(Error) -> Result<()>,
+) -> Result<()> {
     let catalog = writer.catalog().clone();
     let (mut needs, mut seen_nodes) = (Needs::new(&catalog, root), HashSet::new());
     while let Some(need) = needs.next() {
@@ -50,10 +71,11 @@ pub fn secure(writer: &mut Writer, root: ChunkId) -> Result<()> {
             Need::Node(id) => (PackKind::Tree, id),
             Need::Content(id) => (PackKind::Content, id),
         };
-        needs.descend(need)?;
-        if !writer.holds(&id)? {
-            writer.put_as_it_is(kind, id, &catalog.read(&id)?, None)?;
-        }
+        let secured = needs.descend(need).and_then(|()| match writer.holds(&id)? {
+            true => Ok(()),
+            false => writer.put_as_it_is(kind, id, &catalog.read(&id)?, None),
+        });
+        secured.or_else(|error| if error.is_damage() { on_damage(error) } else { Err(error) })?;
     }
     Ok(())
 }

@@ -34,6 +34,10 @@ pub struct Record {
 }
 
 impl Record {
+    pub fn decode(bytes: &[u8]) -> Result<Self, larder_pack::Error> {
+        larder_pack::wire::decode(bytes)
+    }
+
     /// A record with no tree yet.
     pub fn new(time: Moment, hostname: String) -> Self {
         Self {

@@ -1,7 +1,6 @@
 //! Listing snapshots, and choosing among them.
 
 use jiff::{SignedDuration, Timestamp};
-use larder_pack::wire;
 use larder_repo::{Error, Repository, Result, SnapshotId};
 
 use crate::{Record, Snapshot, Text};
@@ -78,7 +77,8 @@ impl Snapshots {
     pub fn load(repository: &Repository) -> Result<Self> {
         let (mut readable, mut damaged) = (Vec::new(), Vec::new());
         for (id, record) in repository.snapshot_records()? {
-            match record.and_then(|record| wire::decode(&record).map_err(Error::in_file(id.file())))
+            match record
+                .and_then(|record| Record::decode(&record).map_err(Error::in_file(id.file())))
             {
                 Ok(record) => readable.push(Snapshot { id, record }),
                 Err(error) if error.is_damage() => damaged.push((id, error)),
@@ -93,6 +93,10 @@ impl Snapshots {
     pub fn load_all(repository: &Repository) -> Result<Self> {
         let mut snapshots = Self::load(repository)?;
         snapshots.damaged.pop().map_or(Ok(snapshots), |(_, error)| Err(error))
+    }
+
+    pub fn contains(&self, id: SnapshotId) -> bool {
+        self.readable.iter().any(|snapshot| snapshot.id == id)
     }
 
     /// Oldest first.

@@ -1,13 +1,13 @@
 //! The files under `index/`: index files, and retirement records.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::{BTreeMap, HashMap, HashSet};
 
 use larder_pack::envelope::Kind;
 use larder_pack::wire;
-use larder_store::{FileId, Folder};
+use larder_store::{FileId, FileName, Folder};
 use serde::{Deserialize, Serialize};
 
-use super::table::{PREFIX_BYTES, PackNumber};
+use super::table::{self, PREFIX_BYTES, PackNumber};
 use super::{Catalog, PackInfo, PackStatus, State};
 use crate::{PackId, Result};
 
@@ -120,19 +120,54 @@ impl Catalog {
             state.index_files.iter().partition(|(_, file)| {
                 file.is_small && small_files > 1 || !file.packs.iter().all(is_there)
             });
-        let covered: std::collections::HashSet<_> =
-            kept.values().flat_map(|file| &file.packs).collect();
+        let covered: HashSet<_> = kept.values().flat_map(|file| &file.packs).collect();
         let packs = state
             .describe(|status| status.found_bytes.is_some() && !covered.contains(&status.id()));
         let old: Vec<FileId> = old.into_keys().copied().collect();
         drop(state);
 
         self.write_index(packs)?;
-        for id in &old {
+        self.remove_index_files(&old)?;
+        Ok(old.len())
+    }
+
+    /// Indexes afresh, from their footers, the packs that are in no index file or in one that is
+    /// `damaged` or names a pack in `wrong`. Then it removes those files.
+    ///
+    /// A retirement record that can be read stays until its packs have gone: a backup's listing
+    /// could miss both it and its replacement.
+    pub fn reindex(&self, damaged: &[FileName], wrong: &[PackId]) -> Result<()> {
+        let state = self.0.state.read();
+        let name = |id: &FileId| Folder::Index.file(*id);
+        let (old, kept): (Vec<_>, Vec<_>) = state.index_files.iter().partition(|(id, file)| {
+            damaged.contains(&name(id)) || file.packs.iter().any(|pack| wrong.contains(pack))
+        });
+        let covered: HashSet<_> = kept.iter().flat_map(|(_, file)| &file.packs).collect();
+        let uncovered: Vec<_> =
+            state.packs.iter().filter(|status| !covered.contains(&status.id())).copied().collect();
+        let old: Vec<_> =
+            old.into_iter().map(|(id, _)| id).chain(&state.damaged_index_files).copied().collect();
+        drop(state);
+
+        let mut packs = Vec::new();
+        self.for_each_pack(&uncovered, |pack| {
+            let info = PackInfo { kind: pack.kind(), ..pack.info };
+            packs.push(IndexedPack {
+                info,
+                prefixes: pack.ids().iter().flat_map(table::prefix).collect(),
+            });
+            Ok(())
+        })?;
+        self.write_index(packs)?;
+        self.remove_index_files(&old)
+    }
+
+    fn remove_index_files(&self, ids: &[FileId]) -> Result<()> {
+        ids.iter().try_for_each(|id| {
             self.repository().store().delete(Folder::Index.file(*id))?;
             self.0.state.write().index_files.remove(id);
-        }
-        Ok(old.len())
+            Ok(())
+        })
     }
 
     fn write_index(&self, packs: Vec<IndexedPack>) -> Result<u64> {

@@ -81,7 +81,9 @@ impl Catalog {
             }
         }
         copies.sort_by_key(|copy| {
-            (!copy.is_plain(), Reverse(copy.pack().info.bytes), copy.pack().id())
+            let (id, bytes) = (copy.pack().id(), copy.pack().info.bytes);
+            let counts = candidates.iter().any(|status| status.id() == id && status.counts());
+            (!copy.is_plain(), !counts, Reverse(bytes), id)
         });
         Ok(copies)
     }
@@ -99,6 +101,27 @@ impl Catalog {
     /// The copy that a reader would use, whether it counts or not.
     pub fn found(&self, id: &ChunkId) -> Result<Option<Held>> {
         self.held(id)?.map_or_else(|| self.held_in(id, &|_| true), |held| Ok(Some(held)))
+    }
+
+    /// Runs `read` on the copy that a reader would use. While it finds that copy spoiled or gone,
+    /// it is given the next.
+    pub fn with_any_copy<T>(
+        &self,
+        id: &ChunkId,
+        mut read: impl FnMut(Held) -> Result<T>,
+    ) -> Result<T> {
+        let mut failure = Error::MissingChunk(*id);
+        self.keeping_up(|| {
+            loop {
+                let spoiled = self.spoiled_frame_count();
+                match read(self.found(id)?.ok_or_else(|| failure.clone())?) {
+                    Err(error) if error.is_damage() && self.spoiled_frame_count() > spoiled => {
+                        failure = error
+                    }
+                    outcome => return outcome,
+                }
+            }
+        })
     }
 
     /// The best complete copy among the packs that `admit` accepts.

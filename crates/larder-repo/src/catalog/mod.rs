@@ -6,6 +6,7 @@ mod lookup;
 mod pack;
 mod read;
 mod refresh;
+mod salvage;
 mod schedule;
 mod table;
 
@@ -22,6 +23,7 @@ pub(crate) use self::index::IndexFile;
 pub use self::lookup::Held;
 pub use self::pack::{Pack, Stored};
 pub use self::read::ChunkBytes;
+pub use self::salvage::Salvaged;
 pub use self::schedule::{ReadJob, ReadPlan};
 use self::table::{Entry, PackNumber, Prefix, Table};
 use crate::memo::Memo;
@@ -195,6 +197,12 @@ impl Catalog {
 
     pub fn status(&self, id: PackId) -> Option<PackStatus> {
         self.0.state.read().status(id).copied()
+    }
+
+    /// The size of a pack or a stray, if it was there when last looked for.
+    pub fn found_bytes(&self, id: PackId) -> Option<u64> {
+        let state = self.0.state.read();
+        state.status(id).and_then(|status| status.found_bytes).or(state.strays.get(&id).copied())
     }
 
     /// Also knows of packs that have no status, because nothing of them can be read.

@@ -3,7 +3,7 @@ use std::sync::{Arc, OnceLock};
 
 use larder_chunk::ChunkId;
 use larder_crypto::{FrameKey, Keys};
-use larder_pack::{ChunkEntry, Footer, FrameEntry, PackKind};
+use larder_pack::{ChunkEntry, Footer, FrameEntry, PackBuilder, PackKind};
 
 use super::{FrameId, PackInfo};
 use crate::PackId;
@@ -79,6 +79,15 @@ impl Pack {
 
     pub fn chunk_count(&self) -> usize {
         self.places.len()
+    }
+
+    /// Whether it is not worth merging with others.
+    pub fn is_large(&self) -> bool {
+        PackBuilder::is_large(self.kind(), self.info.bytes, self.chunk_count())
+    }
+
+    pub fn chunk(self: Arc<Self>, slot: usize) -> Option<Stored> {
+        (slot < self.chunk_count()).then_some(Stored { pack: self, slot })
     }
 
     /// In the order in which they lie in the pack.

@@ -53,7 +53,11 @@ impl Catalog {
         self.keeping_up(|| self.read_any(id, |_| true))
     }
 
-    fn read_any(&self, id: &ChunkId, admit: impl Fn(&Stored) -> bool) -> Result<ChunkBytes> {
+    pub(super) fn read_any(
+        &self,
+        id: &ChunkId,
+        admit: impl Fn(&Stored) -> bool,
+    ) -> Result<ChunkBytes> {
         let mut failure = Error::MissingChunk(*id);
         for copy in self.all_copies(id)?.into_iter().filter(admit) {
             let bases =

@@ -1,0 +1,213 @@
+//! What a night costs, and that every night comes back.
+
+use std::fs;
+
+use fastrand::Rng;
+use larder_chunk::Chunking;
+use larder_repo::testing::{random_bytes, text_bytes};
+use larder_repo::{DeltaMode, PackKind, Settings};
+
+use crate::support::{Rig, files};
+
+const LARGE_BYTES: usize = 6 << 20;
+
+/// Random bytes, so that only deltas can save anything.
+fn with_large_file(name: &str) -> (Rig, Vec<u8>) {
+    let (rig, bytes) = (Rig::new(Settings::default()), random_bytes(1, LARGE_BYTES));
+    rig.write(name, &bytes);
+    rig.backup();
+    (rig, bytes)
+}
+
+/// Changes every chunk a little, and moves all that follows.
+fn scatter_edits(bytes: &mut Vec<u8>) {
+    for at in (1000..bytes.len() - 1000).step_by(30_000).rev() {
+        bytes.splice(at..at + at % 7, *b"edited");
+    }
+}
+
+#[track_caller]
+fn assert_cheap(rig: &Rig) {
+    let growth = rig.growth_bytes();
+    assert!(growth < LARGE_BYTES as u64 / 20, "{growth} bytes");
+    rig.assert_restores();
+}
+
+#[test]
+fn edits_in_every_chunk_cost_little_unless_deltas_are_off() {
+    let (mut rig, mut bytes) = with_large_file("file");
+    scatter_edits(&mut bytes);
+    rig.write("file", &bytes);
+    assert_cheap(&rig);
+
+    scatter_edits(&mut bytes);
+    rig.write("file", &bytes);
+    rig.options.write.delta = DeltaMode::Never;
+    assert!(rig.growth_bytes() > LARGE_BYTES as u64 / 2);
+}
+
+#[test]
+fn the_versions_fall_into_step_again_after_a_large_deletion() {
+    let (rig, mut bytes) = with_large_file("file");
+    bytes.drain(1 << 20..3 << 20);
+    scatter_edits(&mut bytes);
+    rig.write("file", &bytes);
+    assert_cheap(&rig);
+}
+
+#[test]
+fn a_file_that_was_renamed_moved_or_dated_finds_its_past() {
+    let cases = [
+        ("old/name.db", "old/other.sqlite", true),
+        ("old/name.db", "new/place/name.db", false),
+        ("dumps/db-2025-01-30.sql", "dumps/db-2025-01-31.sql", false),
+    ];
+    for (old, new, keeps_inode) in cases {
+        let (rig, mut bytes) = with_large_file(old);
+        if keeps_inode {
+            fs::rename(rig.path(old), rig.path(new)).unwrap();
+        }
+        scatter_edits(&mut bytes);
+        rig.write(new, &bytes);
+        assert_cheap(&rig);
+    }
+}
+
+#[test]
+fn a_log_costs_about_what_was_appended() {
+    let (rig, mut bytes) = with_large_file("log");
+    let mut total = 0;
+    for night in 0..10 {
+        bytes.extend(random_bytes(100 + night, 500));
+        rig.write("log", &bytes);
+        total += rig.growth_bytes();
+    }
+    assert!(total < 10 * 12_000, "{total} bytes");
+    rig.assert_restores();
+}
+
+#[test]
+fn touching_every_file_costs_a_few_bytes_each_and_touching_none_next_to_nothing() {
+    let rig = Rig::new(Settings::default());
+    let unpack =
+        || (0..2000).for_each(|n| rig.write(&format!("{}/{n}", n % 10), &random_bytes(n, 200)));
+    unpack();
+    rig.backup();
+    fs::remove_dir_all(rig.path("3")).unwrap();
+    unpack();
+    let growth = rig.growth_bytes();
+    // An id alone takes 32 bytes.
+    assert!(growth < 2000 * 16, "{growth} bytes");
+    std::thread::sleep(std::time::Duration::from_millis(60));
+    rig.backup();
+    assert!(rig.growth_bytes() < 4096);
+}
+
+#[test]
+fn a_lost_or_damaged_base_means_plain_chunks() {
+    for is_deleted in [true, false] {
+        let (rig, mut bytes) = with_large_file("file");
+        let packs = rig.open().catalog().unwrap().packs();
+        let base = packs.iter().find(|pack| pack.kind() == PackKind::Content).unwrap().id().file();
+        if is_deleted {
+            rig.store.files().remove(&base);
+        } else {
+            rig.store.files().get_mut(&base).unwrap()[1 << 20..3 << 20].fill(0);
+        }
+        scatter_edits(&mut bytes);
+        rig.write("file", &bytes);
+        assert_eq!(rig.backup().stored.delta_chunks == 0, is_deleted);
+        rig.assert_restores();
+    }
+}
+
+#[test]
+fn deltas_that_keep_losing_are_given_up() {
+    let base_read_bytes = |mode| {
+        let mut rig = Rig::new(Settings::default());
+        rig.options.write.delta = mode;
+        rig.write("encrypted", &random_bytes(1, 64 << 20));
+        rig.backup();
+        rig.write("encrypted", &random_bytes(2, 64 << 20));
+        rig.backup().stored.base_read_bytes
+    };
+    assert!(base_read_bytes(DeltaMode::Always) > 60 << 20);
+    assert!(base_read_bytes(DeltaMode::Auto) < 20 << 20);
+}
+
+#[test]
+fn on_a_remote_store_auto_fetches_at_most_four_times_what_it_would_upload() {
+    let mut rig = Rig::new(Settings::default());
+    rig.is_remote = true;
+    let mut write_night = |every: usize, mark: u8| {
+        let mut changed_bytes = 0;
+        for number in 0..800 {
+            let mut bytes = random_bytes(number as u64, 10_000);
+            if number % every == 0 {
+                bytes[5000] ^= mark;
+                changed_bytes += bytes.len() as u64;
+            }
+            rig.write(&format!("{number:03}"), &bytes);
+        }
+        rig.options.force = true;
+        (rig.backup().stored, changed_bytes)
+    };
+    write_night(1, 0);
+    let (sparse, changed_bytes) = write_night(20, 1);
+    assert!(sparse.base_read_bytes <= 4 * changed_bytes, "{sparse:?}");
+    let (dense, changed_bytes) = write_night(1, 2);
+    assert!(dense.base_read_bytes <= 4 * changed_bytes && dense.delta_chunks > 700, "{dense:?}");
+}
+
+fn edit(rig: &Rig, rng: &mut Rng) {
+    let (name, mut bytes) = rng.choice(files(rig.source.path())).unwrap();
+    let at = rng.usize(..=bytes.len());
+    let end = bytes.len().min(at + rng.choice([1, 50, 9000]).unwrap());
+    let fresh = text_bytes(rng.u64(..), rng.choice([1, 50, 9000]).unwrap());
+    match rng.u8(..8) {
+        0 => drop(bytes.splice(at..at, fresh)),
+        1 => drop(bytes.drain(at..end)),
+        2 => bytes.extend(fresh),
+        3 => bytes.rotate_left(at),
+        4 => {
+            fs::remove_file(rig.path(&name)).unwrap();
+            bytes.extend(b"moved");
+            return rig.write(&format!("{}/{}", rng.u8(..3), rng.u64(..)), &bytes);
+        }
+        _ => drop(bytes.splice(at..end, fresh)),
+    }
+    rig.write(&name, &bytes);
+}
+
+#[test]
+fn every_night_of_random_edits_restores_and_no_delta_rests_on_a_delta() {
+    for seed in 0..6 {
+        let (mut rng, mut settings) = (Rng::with_seed(seed), Settings::default());
+        settings.chunking = if seed % 3 == 0 {
+            Chunking::fixed(2048)
+        } else {
+            Chunking::fastcdc(1024 << (seed % 3))
+        }
+        .unwrap();
+        let rig = Rig::new(settings);
+        (0..4).for_each(|n| rig.write(&format!("file{n}"), &text_bytes(n, 2000 << (2 * n))));
+        let night = |_| {
+            (0..rng.usize(1..12)).for_each(|_| edit(&rig, &mut rng));
+            (rig.backup().snapshot, files(rig.source.path()))
+        };
+        for (id, expected) in (0..25).map(night).collect::<Vec<_>>() {
+            assert!(rig.restore(id) == expected, "seed {seed}");
+        }
+
+        let (catalog, mut deltas) = (rig.open().catalog().unwrap(), 0);
+        for status in catalog.packs() {
+            for chunk in catalog.pack(status.id()).unwrap().unwrap().chunks() {
+                deltas += usize::from(!chunk.is_plain());
+                for base in chunk.entry().bases() {
+                    assert!(catalog.held(base).unwrap().unwrap().chunk.is_plain(), "seed {seed}");
+                }
+            }
+        }
+        assert!(deltas > 50, "seed {seed}: {deltas}");
+    }
+}

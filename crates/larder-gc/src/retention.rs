@@ -1,0 +1,291 @@
+//! Which snapshots a policy keeps, by restic's rules.
+
+use std::collections::BTreeMap;
+use std::fmt;
+
+use jiff::{Span, Timestamp};
+use larder_snapshot::{Record, Snapshot, Text};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Period {
+    Hour,
+    Day,
+    /// By ISO 8601, so it begins on Monday.
+    Week,
+    Month,
+    Year,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Count {
+    AtMost(u32),
+    Unlimited,
+}
+
+/// A snapshot is kept if any rule keeps it.
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
+pub struct Policy {
+    pub last: Option<Count>,
+    /// The newest of each of the last so many periods that have a snapshot.
+    pub periods: Vec<(Period, Count)>,
+    /// Durations count back from the group's latest snapshot.
+    pub within: Option<Span>,
+    pub periods_within: Vec<(Period, Span)>,
+    /// Those that have all the tags of any one list.
+    pub tags: Vec<Vec<String>>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct GroupBy {
+    pub host: bool,
+    pub paths: bool,
+    pub tags: bool,
+    /// Where a snapshot has a name, that takes the place of its paths.
+    pub name: bool,
+}
+
+impl GroupBy {
+    pub const NOTHING: Self = Self { host: false, paths: false, tags: false, name: false };
+}
+
+impl Default for GroupBy {
+    fn default() -> Self {
+        Self { host: true, paths: true, tags: false, name: true }
+    }
+}
+
+/// What the snapshots of a group have in common. `None` where they may differ.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[non_exhaustive]
+pub struct Group {
+    pub host: Option<String>,
+    pub name: Option<String>,
+    pub paths: Option<Vec<Vec<u8>>>,
+    pub tags: Option<Vec<String>>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Reason {
+    Last,
+    Period(Period),
+    /// The rule has slots left.
+    Oldest(Period),
+    Within,
+    Tagged(Vec<String>),
+    /// The snapshot that a rule keeps in its place has skipped some files.
+    Complete,
+    InFuture,
+}
+
+/// A snapshot with no reasons is to be removed.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Verdict {
+    pub snapshot: Snapshot,
+    pub reasons: Vec<Reason>,
+}
+
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum RetentionError {
+    #[error("no rule says what to keep, so nothing was removed")]
+    EmptyPolicy,
+    #[error("no snapshot has the tag \"{}\", so nothing was removed", Text(.0.as_bytes()))]
+    UnknownTag(String),
+    #[error("the rules keep no snapshot of {0}, so nothing was removed")]
+    KeepsNone(Group),
+}
+
+impl Period {
+    /// Equal for two snapshots of the same period, each in its own time zone.
+    fn of(self, record: &Record) -> (i16, i16, i8) {
+        let time = record.time.zoned().datetime();
+        match self {
+            Self::Hour => (time.year(), time.day_of_year(), time.hour()),
+            Self::Day => (time.year(), time.day_of_year(), 0),
+            Self::Week => (time.iso_week_date().year(), 0, time.iso_week_date().week()),
+            Self::Month => (time.year(), 0, time.month()),
+            Self::Year => (time.year(), 0, 0),
+        }
+    }
+}
+
+impl Count {
+    fn slots(self) -> usize {
+        match self {
+            Self::AtMost(count) => count as usize,
+            Self::Unlimited => usize::MAX,
+        }
+    }
+}
+
+impl Group {
+    fn of(record: &Record, by: GroupBy) -> Self {
+        let name = record.name.clone().filter(|_| by.name);
+        let mut tags = record.tags.clone();
+        tags.sort();
+        Self {
+            host: by.host.then(|| record.hostname.clone()),
+            paths: (by.paths && name.is_none()).then(|| record.paths.clone()),
+            tags: by.tags.then_some(tags),
+            name,
+        }
+    }
+}
+
+impl Policy {
+    pub fn is_empty(&self) -> bool {
+        !self.goes_by_time() && self.tags.is_empty()
+    }
+
+    fn goes_by_time(&self) -> bool {
+        let counts = self.periods.iter().map(|(_, count)| count).chain(&self.last);
+        let spans = self.periods_within.iter().map(|(_, span)| span).chain(&self.within);
+        counts.into_iter().any(|count| count.slots() > 0)
+            || spans.into_iter().any(|span| !span.is_zero())
+    }
+
+    /// Judges `snapshots`, which are oldest first, and returns them in that order for each group.
+    pub fn apply(
+        &self,
+        snapshots: Vec<Snapshot>,
+        by: GroupBy,
+        now: Timestamp,
+    ) -> Result<BTreeMap<Group, Vec<Verdict>>, RetentionError> {
+        if self.is_empty() {
+            return Err(RetentionError::EmptyPolicy);
+        }
+        let is_known = |tag: &&String| snapshots.iter().any(|one| one.record.tags.contains(tag));
+        if let Some(tag) = self.tags.iter().flatten().find(|tag| !is_known(tag)) {
+            return Err(RetentionError::UnknownTag(tag.clone()));
+        }
+        let mut groups = BTreeMap::<_, Vec<_>>::new();
+        for snapshot in snapshots {
+            let group = groups.entry(Group::of(&snapshot.record, by)).or_default();
+            group.push(Verdict { snapshot, reasons: Vec::new() });
+        }
+        for (group, verdicts) in &mut groups {
+            self.judge(verdicts, now);
+            if verdicts.iter().all(|verdict| verdict.reasons.is_empty()) {
+                return Err(RetentionError::KeepsNone(group.clone()));
+            }
+        }
+        Ok(groups)
+    }
+
+    fn judge(&self, verdicts: &mut [Verdict], now: Timestamp) {
+        // Newest first.
+        let mut dated: Vec<&mut Verdict> = Vec::new();
+        for verdict in verdicts.iter_mut().rev() {
+            let record = &verdict.snapshot.record;
+            let lists = self.tags.iter().filter(|list| record.has_tags(list));
+            verdict.reasons.extend(lists.cloned().map(Reason::Tagged));
+            let mut same_time = (dated.iter().rev().map(|other| &other.snapshot.record))
+                .take_while(|other| other.time == record.time);
+            // A copy of a snapshot's file takes no slot from the others.
+            let is_copy = same_time.any(|other| other == record);
+            if record.is_in_future(now) {
+                verdict.reasons.push(Reason::InFuture);
+            } else if !is_copy {
+                dated.push(verdict);
+            }
+        }
+        let Some(latest) = dated.first().map(|verdict| verdict.snapshot.record.time.zoned()) else {
+            return;
+        };
+        let recent = |dated: &[&mut Verdict], span: Span| {
+            let start = latest.saturating_sub(span).timestamp();
+            dated.partition_point(|verdict| verdict.snapshot.record.time.instant > start)
+        };
+
+        let last = self.last.map_or(0, Count::slots);
+        dated.iter_mut().take(last).for_each(|verdict| verdict.reasons.push(Reason::Last));
+        let within = self.within.map_or(0, |span| recent(&dated, span));
+        dated[..within].iter_mut().for_each(|verdict| verdict.reasons.push(Reason::Within));
+        for (period, count) in &self.periods {
+            keep_periods(&mut dated, *period, count.slots(), true);
+        }
+        for (period, span) in &self.periods_within {
+            let end = recent(&dated, *span);
+            let has_oldest = end == dated.len();
+            keep_periods(&mut dated[..end], *period, usize::MAX, has_oldest);
+        }
+        if self.goes_by_time() {
+            keep_a_complete_one(&mut dated);
+        }
+        for verdict in dated {
+            if verdict.reasons.len() > 1 {
+                verdict.reasons.retain(|reason| *reason != Reason::Complete);
+            }
+        }
+    }
+}
+
+fn keep_periods(dated: &mut [&mut Verdict], period: Period, mut slots: usize, has_oldest: bool) {
+    let of = |verdict: &Verdict| period.of(&verdict.snapshot.record);
+    let mut ends_with_kept = false;
+    for run in dated.chunk_by_mut(|a, b| of(a) == of(b)).take(slots) {
+        run[0].keep(Reason::Period(period));
+        keep_a_complete_one(run);
+        ends_with_kept = run.len() == 1;
+        slots -= 1;
+    }
+    if let Some(oldest) = dated.last_mut().filter(|_| has_oldest && slots > 0 && !ends_with_kept) {
+        oldest.keep(Reason::Oldest(period));
+    }
+}
+
+/// An incomplete snapshot never displaces the last complete one before it.
+fn keep_a_complete_one(dated: &mut [&mut Verdict]) {
+    let complete = dated.iter_mut().find(|verdict| verdict.snapshot.record.skipped == 0);
+    if let Some(verdict) = complete.filter(|verdict| verdict.reasons.is_empty()) {
+        verdict.keep(Reason::Complete);
+    }
+}
+
+impl Verdict {
+    fn keep(&mut self, reason: Reason) {
+        if !self.reasons.contains(&reason) {
+            self.reasons.push(reason);
+        }
+    }
+}
+
+impl fmt::Display for Period {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(["hourly", "daily", "weekly", "monthly", "yearly"][*self as usize])
+    }
+}
+
+impl fmt::Display for Reason {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Last => write!(f, "last"),
+            Self::Period(period) => write!(f, "{period}"),
+            Self::Oldest(period) => write!(f, "oldest {period}"),
+            Self::Within => write!(f, "within"),
+            Self::Tagged(tags) if tags.is_empty() => write!(f, "untagged"),
+            Self::Tagged(tags) => write!(f, "tagged {}", Text(tags.join(",").as_bytes())),
+            Self::Complete => write!(f, "last complete"),
+            Self::InFuture => write!(f, "dated in the future"),
+        }
+    }
+}
+
+impl fmt::Display for Group {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let parts = [
+            ("host", self.host.clone().map(String::into_bytes)),
+            ("job", self.name.clone().map(String::into_bytes)),
+            ("paths", self.paths.as_ref().map(|paths| paths.join(&b", "[..]))),
+            ("tags", self.tags.as_ref().map(|tags| tags.join(",").into_bytes())),
+        ];
+        let part =
+            |(label, value): (_, Option<Vec<u8>>)| Some(format!("{label} {}", Text(&value?)));
+        let parts: Vec<_> = parts.into_iter().filter_map(part).collect();
+        if parts.is_empty() { f.write_str("all snapshots") } else { f.write_str(&parts.join(", ")) }
+    }
+}
