@@ -4,7 +4,7 @@ use std::ffi::OsString;
 use std::num::NonZeroUsize;
 use std::path::PathBuf;
 
-use clap::{Args, Parser};
+use clap::{Args, CommandFactory, FromArgMatches, Parser};
 
 use crate::commands::Command;
 
@@ -16,6 +16,13 @@ pub(crate) struct Cli {
     pub(crate) global: Global,
     #[command(subcommand)]
     pub(crate) command: Command,
+}
+
+/// Also returns the command's name. Wrong usage ends the process.
+pub(crate) fn parse() -> (Cli, String) {
+    let matches = Cli::command().get_matches();
+    let cli = Cli::from_arg_matches(&matches).unwrap_or_else(|error| error.exit());
+    (cli, matches.subcommand_name().unwrap_or_default().to_owned())
 }
 
 const AFTER_HELP: &str = "\
@@ -42,6 +49,19 @@ pub(crate) struct Global {
     /// Take the password from what this shell command prints [env: LARDER_PASSWORD_COMMAND]
     #[arg(long, global = true, value_name = "COMMAND")]
     pub(crate) password_command: Option<OsString>,
+
+    /// The config file [env: LARDER_CONFIG] [default: ~/.config/larder/config.toml, or else
+    /// /etc/larder/config.toml]
+    #[arg(long, global = true, value_name = "FILE")]
+    pub(crate) config: Option<PathBuf>,
+
+    /// Use the repository and password of this job in the config file
+    #[arg(long = "job", id = "as_job", global = true, value_name = "JOB")]
+    pub(crate) job: Option<String>,
+
+    /// Write how the command went to this file, in Prometheus's text format
+    #[arg(long, global = true, value_name = "FILE")]
+    pub(crate) metrics_file: Option<PathBuf>,
 
     /// Print JSON
     #[arg(long, global = true)]

@@ -2,10 +2,13 @@
 
 use std::process::ExitCode;
 
+use larder_fs::Error as FsError;
+use larder_gc::Error as GcError;
 use larder_repo::Error;
 use larder_snapshot::SelectError;
 use larder_store::Cause;
 
+use crate::metrics::Metrics;
 use crate::ui::{ClosedPipe, Ui};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -45,12 +48,20 @@ pub(crate) fn misuse(message: impl ToString) -> anyhow::Error {
     Refusal { message: message.to_string(), hint: None, exit: Exit::Usage }.into()
 }
 
-pub(crate) fn conclude(outcome: anyhow::Result<Exit>, ui: &Ui) -> Exit {
-    let exit = outcome.unwrap_or_else(|error| report(&error, ui));
-    match ui.flush() {
-        Err(error) if exit == Exit::Success => report(&error, ui),
-        _ => exit,
-    }
+/// A failure to write the output or the metrics turns success into failure, and nothing else.
+pub(crate) fn conclude(outcome: anyhow::Result<Exit>, ui: &Ui, metrics: &Metrics) -> Exit {
+    let then = |exit, step: anyhow::Result<()>| {
+        let failure = step.err().map_or(Exit::Success, |error| report(&error, ui));
+        if exit == Exit::Success { failure } else { exit }
+    };
+    let exit = match outcome {
+        Err(error) => {
+            let _ = ui.flush();
+            report(&error, ui)
+        }
+        Ok(exit) => then(exit, ui.flush()),
+    };
+    then(exit, metrics.write(exit))
 }
 
 /// Prints an error, and returns the code that goes with it.
@@ -72,19 +83,27 @@ fn advice<'a>(error: &'a (dyn std::error::Error + 'static)) -> Option<(Exit, Opt
     if let Some(Refusal { hint, exit, .. }) = error.downcast_ref() {
         return Some((*exit, hint.as_deref()));
     }
-    let hint = match (error.downcast_ref(), error.downcast_ref()) {
-        (Some(larder_fs::Error::Repository(error)), _)
-        | (_, Some(SelectError::Unreadable(error))) => return Some(repository_advice(error)),
-        (Some(larder_fs::Error::EmptySource(_)), _) => {
+    let hint = match (error.downcast_ref(), error.downcast_ref(), error.downcast_ref()) {
+        (Some(FsError::Repository(error)), ..)
+        | (_, Some(SelectError::Unreadable(error)), _)
+        | (.., Some(GcError::Repository(error))) => return Some(repository_advice(error)),
+        (Some(FsError::EmptySource(_)), ..) => {
             "is its disk mounted? To save it as it is, add `--allow-empty`."
         }
-        (Some(larder_fs::Error::NotInSnapshot(_) | larder_fs::Error::NothingIncluded), _) => {
+        (Some(FsError::NotInSnapshot(_) | FsError::NothingIncluded), ..) => {
             "paths in a snapshot are absolute; `larder ls` shows them."
         }
-        (_, Some(SelectError::LatestUnknown(_))) => {
+        (_, Some(SelectError::LatestUnknown(_)), _) => {
             "name a snapshot by its id, or run `larder check`."
         }
-        (_, Some(_)) => "`larder snapshots` lists them.",
+        (_, Some(_), _) => "`larder snapshots` lists them.",
+        (.., Some(GcError::Incomplete { .. })) => {
+            "run `larder repair` and back up again; `larder repair --drop-damaged` gives up the rest."
+        }
+        (.., Some(GcError::NoSnapshots)) => {
+            "if there really are none, `larder prune --allow-empty` deletes all data."
+        }
+        (.., Some(GcError::Contended)) => "nothing is lost; run it again later.",
         _ => return error.downcast_ref().map(repository_advice),
     };
     Some((Exit::Failure, Some(hint)))
@@ -106,6 +125,9 @@ fn repository_advice(error: &Error) -> (Exit, Option<&'static str>) {
         Error::NewerVersion { .. } => "upgrade larder.",
         Error::WriteOnly(_) => "use the password of a full key.",
         Error::KeyInUse(_) => "to remove it, give the password of another key.",
+        Error::AppendOnly(_) => {
+            "run this from a trusted machine, with credentials that may delete."
+        }
         Error::Unconfirmed => "run the command again.",
         _ if error.is_damage() => "`larder check` shows what is affected and what can be healed.",
         _ if error.store_cause() == Some(Cause::Full) => {

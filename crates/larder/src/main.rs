@@ -6,8 +6,11 @@
 
 mod cli;
 mod commands;
+mod config;
 mod exit;
+mod keep;
 mod lists;
+mod metrics;
 mod password;
 mod places;
 mod process;
@@ -18,11 +21,12 @@ mod units;
 
 use std::process::ExitCode;
 
-use clap::Parser;
-
 fn main() -> ExitCode {
-    let cli::Cli { global, command } = cli::Cli::parse();
+    let (cli::Cli { global, command }, name) = cli::parse();
     let ui = ui::Ui::new(&global);
-    let outcome = session::Session::start(global, &ui).and_then(|session| command.run(&session));
-    exit::conclude(outcome, &ui).into()
+    let metrics = std::sync::Arc::new(metrics::Metrics::new(global.metrics_file.clone()));
+    metrics.begin(&name, None, None);
+    let outcome =
+        session::Session::start(global, &ui, &metrics).and_then(|session| command.run(&session));
+    exit::conclude(outcome, &ui, &metrics).into()
 }

@@ -23,3 +23,13 @@ pub(crate) fn default_repository() -> Option<PathBuf> {
 pub(crate) fn default_cache() -> Option<PathBuf> {
     base("XDG_CACHE_HOME", ".cache")
 }
+
+pub(crate) fn state_folder() -> Option<PathBuf> {
+    base("XDG_STATE_HOME", ".local/state")
+}
+
+/// In the order in which they are tried.
+pub(crate) fn config_files() -> Vec<PathBuf> {
+    let folders = base("XDG_CONFIG_HOME", ".config").into_iter().chain(["/etc/larder".into()]);
+    folders.map(|folder| folder.join("config.toml")).collect()
+}

@@ -55,3 +55,8 @@ fn hide(command: &mut Command, prefixes: &[&str]) {
 pub(crate) fn hide_own_variables(command: &mut Command) {
     hide(command, &["LARDER_"]);
 }
+
+/// Also hides the credentials of stores.
+pub(crate) fn hide_credentials(command: &mut Command) {
+    hide(command, &["LARDER_", "AWS_", "RCLONE_"]);
+}

@@ -13,7 +13,9 @@ use larder_repo::{
 use larder_store::{LocalStore, Store};
 
 use crate::cli::Global;
+use crate::config::{Config, Destination, Job};
 use crate::exit::{misuse, refusal};
+use crate::metrics::Metrics;
 use crate::password::PasswordSource;
 use crate::places::{self, variable};
 use crate::process;
@@ -25,41 +27,66 @@ const PASSWORD_HINT: &str = "use `--password-file`, `--password-command` or LARD
 pub(crate) struct Session {
     pub(crate) ui: Arc<Ui>,
     pub(crate) context: Context,
-    /// These two are `None` unless a flag or a variable gave them.
-    pub(crate) location: Option<OsString>,
-    pub(crate) password: Option<PasswordSource>,
+    pub(crate) metrics: Arc<Metrics>,
+    pub(crate) config: Arc<Config>,
+    /// What flags and variables say, which beats the config file.
+    given: Destination,
+    destination: Destination,
+    has_cache: bool,
 }
 
 impl Session {
-    pub(crate) fn start(global: Global, ui: &Arc<Ui>) -> Result<Self> {
+    pub(crate) fn start(global: Global, ui: &Arc<Ui>, metrics: &Arc<Metrics>) -> Result<Self> {
         let cores = || std::thread::available_parallelism().unwrap_or(NonZeroUsize::MIN);
         let mut context = Context::default();
         context.observer = Arc::clone(ui) as _;
         context.workers = Workers::new(global.threads.unwrap_or_else(cores));
-        context.cache_dir = (global.cache_dir)
-            .or_else(|| variable("LARDER_CACHE_DIR").map(PathBuf::from))
-            .or_else(places::default_cache)
-            .filter(|_| !global.no_cache);
         process::raise_file_limit();
         process::cancel_on_signals(context.cancel.clone(), ui).context("cannot handle signals")?;
         if global.repo.as_ref().is_some_and(|location| location.is_empty()) {
             return Err(misuse("the location given with `--repo` is empty"));
         }
-        Ok(Self {
-            ui: Arc::clone(ui),
-            context,
+        let given = Destination {
             location: global.repo.or_else(|| variable("LARDER_REPOSITORY")),
             password: PasswordSource::choose(
                 global.password_file,
                 global.password_command,
                 "LARDER_PASSWORD",
             ),
+            cache_dir: global.cache_dir.or_else(|| variable("LARDER_CACHE_DIR").map(PathBuf::from)),
+        };
+        let config =
+            Config::load(global.config.or_else(|| variable("LARDER_CONFIG").map(PathBuf::from)))?;
+        let session = Self {
+            ui: Arc::clone(ui),
+            context,
+            metrics: Arc::clone(metrics),
+            config: Arc::new(config),
+            given,
+            destination: Destination::default(),
+            has_cache: !global.no_cache,
+        };
+        Ok(match global.job {
+            Some(name) => session.for_job(session.config.job(&name)?),
+            None => session.with(&Destination::default()),
         })
     }
 
-    fn location(&self) -> Result<OsString> {
+    pub(crate) fn for_job(&self, job: &Job) -> Self {
+        self.with(&job.destination)
+    }
+
+    fn with(&self, of_job: &Destination) -> Self {
+        let mut session = self.clone();
+        session.destination = self.given.clone().or(of_job).or(&self.config.destination);
+        let cache_dir = session.destination.cache_dir.clone().or_else(places::default_cache);
+        session.context.cache_dir = cache_dir.filter(|_| self.has_cache);
+        session
+    }
+
+    pub(crate) fn location(&self) -> Result<OsString> {
         let default = || places::default_repository().map(OsString::from);
-        self.location.clone().or_else(default).ok_or_else(|| {
+        self.destination.location.clone().or_else(default).ok_or_else(|| {
             refusal(
                 "no repository was named, and there is no home folder to keep one in",
                 "use `--repo` or LARDER_REPOSITORY.",
@@ -72,7 +99,7 @@ impl Session {
     }
 
     fn password_source(&self) -> PasswordSource {
-        self.password.clone().unwrap_or(PasswordSource::Prompt(PASSWORD_HINT))
+        self.destination.password.clone().unwrap_or(PasswordSource::Prompt(PASSWORD_HINT))
     }
 
     /// The folders that are larder's own, which no backup saves and no restore deletes.

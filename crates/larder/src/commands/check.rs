@@ -26,7 +26,7 @@ pub(crate) struct Check {
     read_data_subset: Option<Subset>,
 }
 
-pub(super) fn subset(text: &str) -> Result<Subset, String> {
+pub(crate) fn subset(text: &str) -> Result<Subset, String> {
     let subset = match (text.split_once('/'), units::percent(text)) {
         (Some((number, of)), _) => match (number.trim().parse(), of.trim().parse::<NonZeroU32>()) {
             (Ok(number), Ok(of)) if (1..=of.get()).contains(&number) => {
@@ -50,9 +50,7 @@ impl Check {
     pub(super) fn run(self, session: &Session) -> Result<Exit> {
         let whole = if self.read_data { Subset::All } else { Subset::None };
         match session.open() {
-            Ok(repository) => {
-                check(&repository, self.read_data_subset.unwrap_or(whole), &session.ui)
-            }
+            Ok(repository) => check(&repository, self.read_data_subset.unwrap_or(whole), session),
             Err(error) if error.downcast_ref().is_some_and(keeps_shut) => {
                 exit::report_as(Exit::Damage, &error, &session.ui);
                 Ok(Exit::Damage)
@@ -67,7 +65,8 @@ fn keeps_shut(error: &larder_repo::Error) -> bool {
     error.is_damage() || matches!(error, larder_repo::Error::NoKeys(_))
 }
 
-pub(super) fn check(repository: &Repository, read: Subset, ui: &Ui) -> Result<Exit> {
+pub(super) fn check(repository: &Repository, read: Subset, session: &Session) -> Result<Exit> {
+    let (ui, metrics) = (&session.ui, &session.metrics);
     if read != Subset::None && repository.access() != Access::Full {
         ui.advise("this key is write-only, so file contents are hashed but not decrypted");
     }
@@ -88,6 +87,17 @@ pub(super) fn check(repository: &Repository, read: Subset, ui: &Ui) -> Result<Ex
         bytes(report.read_bytes),
     ));
     ui.report(to_json(&report));
+    metrics.set(
+        "check_damaged_files",
+        "Damaged files that the check found.",
+        report.problems.len() as u64,
+    );
+    metrics.set("check_lost_paths", "Paths that cannot be restored.", report.losses.len() as u64);
+    metrics.set(
+        "check_read_bytes",
+        "The size of the packs that it read in full.",
+        report.read_bytes,
+    );
     if report.is_clean() {
         if report.unused_packs > 0 {
             ui.say(format_args!(

@@ -2,15 +2,24 @@
 
 mod backup;
 mod check;
+mod forget;
 mod init;
 mod key;
 mod ls;
+mod prune;
+mod repair;
 mod restore;
+mod run;
 mod snapshots;
+mod tag;
+mod unlock;
 
 use anyhow::Result;
 use clap::Subcommand;
 
+pub(crate) use self::backup::{Backup, Delta};
+pub(crate) use self::check::subset;
+pub(crate) use self::prune::{Limits, max_unused};
 use crate::exit::Exit;
 use crate::session::Session;
 
@@ -18,10 +27,16 @@ use crate::session::Session;
 pub(crate) enum Command {
     Init(init::Init),
     Backup(Box<backup::Backup>),
+    Run(run::Run),
     Snapshots(snapshots::List),
     Ls(ls::Ls),
     Restore(restore::Restore),
     Check(check::Check),
+    Repair(repair::Repair),
+    Forget(Box<forget::Forget>),
+    Prune(prune::Prune),
+    Tag(tag::Tag),
+    Unlock(unlock::Unlock),
     #[command(subcommand)]
     Key(key::Key),
 }
@@ -35,6 +50,12 @@ impl Command {
             Self::Ls(command) => command.run(session),
             Self::Restore(command) => command.run(session),
             Self::Check(command) => command.run(session),
+            Self::Forget(command) => command.run(session),
+            Self::Prune(command) => command.run(session),
+            Self::Tag(command) => command.run(session),
+            Self::Unlock(command) => command.run(session),
+            Self::Repair(command) => command.run(session),
+            Self::Run(command) => command.run(session),
             Self::Key(command) => command.run(session),
         }
     }

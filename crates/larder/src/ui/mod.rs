@@ -11,7 +11,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use anyhow::Result;
-use larder_repo::{Change, Observer, Unit};
+use larder_repo::{Change, Observer, SnapshotId, Unit};
 use larder_snapshot::Text;
 use parking_lot::Mutex;
 use serde_json::{Value, json};
@@ -111,6 +111,15 @@ impl Ui {
         if self.is_json {
             self.print(json::line(&value));
         }
+    }
+
+    /// Tells that a snapshot has been written again under a new id.
+    pub(crate) fn replaced(&self, old: SnapshotId, new: SnapshotId) {
+        self.say(format_args!("snapshot {old:.8} is now {new:.8}"));
+        let (old, new) = (old.to_string(), new.to_string());
+        self.report(
+            json!({"message_type": "changed", "old_snapshot_id": old, "new_snapshot_id": new}),
+        );
     }
 
     pub(crate) fn flush(&self) -> Result<()> {

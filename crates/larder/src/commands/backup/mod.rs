@@ -29,7 +29,7 @@ pub(crate) struct Backup {
         value_name = "PATH",
         required_unless_present_any = ["files_from", "files_from_raw", "stdin"]
     )]
-    pub(super) paths: Vec<OsString>,
+    pub(crate) paths: Vec<OsString>,
 
     /// Create the repository if there is none
     #[arg(long)]
@@ -49,15 +49,15 @@ pub(crate) struct Backup {
 
     /// Whether changed chunks are stored as deltas
     #[arg(long, value_name = "WHEN", default_value = "auto")]
-    pub(super) delta: Delta,
+    pub(crate) delta: Delta,
 
     /// Save a source even if it has become empty
     #[arg(long)]
-    pub(super) allow_empty: bool,
+    pub(crate) allow_empty: bool,
 
     /// Also save the paths in this file, one a line or separated by NUL; - is standard input
     #[arg(long, value_name = "FILE")]
-    pub(super) files_from: Vec<PathBuf>,
+    pub(crate) files_from: Vec<PathBuf>,
 
     /// The same, but always separated by NUL
     #[arg(long, value_name = "FILE")]
@@ -65,11 +65,11 @@ pub(crate) struct Backup {
 
     /// Record the one source under this path, as for a mounted snapshot of a file system
     #[arg(long, value_name = "PATH")]
-    pub(super) as_path: Option<PathBuf>,
+    pub(crate) as_path: Option<PathBuf>,
 
     /// Save the contents of block devices, and of FIFOs and character devices named as sources
     #[arg(long)]
-    pub(super) read_special: bool,
+    pub(crate) read_special: bool,
 
     /// Save standard input as one file
     #[arg(long, group = "stream", conflicts_with_all = ["paths", "files_from", "files_from_raw", "as_path"])]
@@ -77,37 +77,36 @@ pub(crate) struct Backup {
 
     /// Save what a command prints as one file, unless the command fails
     #[arg(long, group = "stream", conflicts_with_all = ["files_from", "files_from_raw", "as_path"])]
-    pub(super) stdin_from_command: bool,
+    pub(crate) stdin_from_command: bool,
 
     /// The name of that file [default: stdin]
     #[arg(long, value_name = "NAME", requires = "stream")]
-    pub(super) stdin_filename: Option<OsString>,
+    pub(crate) stdin_filename: Option<OsString>,
 
     #[command(flatten, next_help_heading = "Leaving files out")]
-    pub(super) excludes: ExcludeArgs,
+    pub(crate) excludes: ExcludeArgs,
 
     /// Leave out the contents of folders that have a valid CACHEDIR.TAG
     #[arg(long)]
-    pub(super) exclude_caches: bool,
+    pub(crate) exclude_caches: bool,
 
     /// Leave out the contents of folders that have this file, if it begins with HEADER
     #[arg(long, value_name = "NAME[:HEADER]")]
-    pub(super) exclude_if_present: Vec<OsString>,
+    pub(crate) exclude_if_present: Vec<OsString>,
 
     /// Leave out files larger than this
     #[arg(long, value_name = "SIZE", value_parser = units::size)]
-    pub(super) exclude_larger_than: Option<u64>,
+    pub(crate) exclude_larger_than: Option<u64>,
 
     /// Do not go into other file systems than those of the sources
     #[arg(short = 'x', long)]
-    pub(super) one_file_system: bool,
+    pub(crate) one_file_system: bool,
 
     #[command(flatten)]
-    pub(super) record: RecordArgs,
+    pub(crate) record: RecordArgs,
 }
 
-#[derive(Clone, Copy, Default, clap::ValueEnum, serde::Deserialize)]
-#[serde(rename_all = "lowercase")]
+#[derive(Clone, Copy, Default, clap::ValueEnum)]
 pub(crate) enum Delta {
     /// Where they pay, and within a limit on downloads
     #[default]
@@ -124,7 +123,7 @@ impl Backup {
             || if self.init && !self.dry_run { session.open_or_create() } else { session.open() };
         let began = Instant::now();
         let summary = self.save(session, open)?;
-        Ok(conclude(&summary, began.elapsed(), &session.ui))
+        Ok(conclude(&summary, began.elapsed(), session))
     }
 
     /// The lists are read before the repository is opened, so a bad one changes nothing.

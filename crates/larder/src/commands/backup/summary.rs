@@ -4,11 +4,12 @@ use larder_fs::BackupSummary;
 use serde_json::json;
 
 use crate::exit::Exit;
-use crate::ui::Ui;
+use crate::session::Session;
 use crate::ui::format::{bytes, count, duration, number};
 
 /// Prints what a backup did, and says how it ends.
-pub(crate) fn conclude(summary: &BackupSummary, took: Duration, ui: &Ui) -> Exit {
+pub(crate) fn conclude(summary: &BackupSummary, took: Duration, session: &Session) -> Exit {
+    let (ui, metrics) = (&session.ui, &session.metrics);
     let BackupSummary { files_new, files_changed, files_unchanged, skipped, stored, .. } = *summary;
     let chunks_seen = stored.unique_chunks + stored.duplicate_chunks;
     if skipped > 0 {
@@ -63,5 +64,12 @@ pub(crate) fn conclude(summary: &BackupSummary, took: Duration, ui: &Ui) -> Exit
         "bytes_stored": stored.stored_bytes,
         "total_duration": took.as_secs_f64(),
     }));
+    metrics.set("backup_files_new", "Files that the backup found new.", files_new);
+    metrics.set("backup_files_changed", "Files that it found changed.", files_changed);
+    metrics.set("backup_files_unmodified", "Files that it found unchanged.", files_unchanged);
+    metrics.set("backup_files_skipped", "Paths that it could not save whole.", skipped);
+    metrics.set("backup_size_bytes", "The size of the files in its snapshot.", summary.total_bytes);
+    metrics.set("backup_read_bytes", "What it read from the sources.", summary.read_bytes);
+    metrics.set("backup_stored_bytes", "What it added to the repository.", stored.stored_bytes);
     if skipped > 0 { Exit::Skipped } else { Exit::Success }
 }

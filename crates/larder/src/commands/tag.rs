@@ -1,0 +1,61 @@
+use anyhow::Result;
+use larder_repo::{WriteOptions, Writer};
+use larder_snapshot::{Snapshots, republish};
+use serde_json::json;
+
+use crate::exit::Exit;
+use crate::select::{FilterArgs, tags};
+use crate::session::Session;
+use crate::ui::format::count;
+
+/// Change the tags of snapshots, which gives them new ids
+#[derive(clap::Args)]
+#[command(after_help = "Example:\n  larder tag --add before-upgrade latest")]
+#[command(group = clap::ArgGroup::new("change").required(true).multiple(true))]
+pub(crate) struct Tag {
+    /// The snapshots to change [default: all that match]
+    #[arg(value_name = "SNAPSHOT")]
+    snapshots: Vec<String>,
+
+    /// Add these tags (repeatable)
+    #[arg(long, value_name = "TAG[,TAG]", group = "change")]
+    add: Vec<String>,
+
+    /// Remove these tags (repeatable)
+    #[arg(long, value_name = "TAG[,TAG]", group = "change")]
+    remove: Vec<String>,
+
+    /// Replace all tags with these
+    #[arg(long, value_name = "TAG[,TAG]", group = "change", conflicts_with_all = ["add", "remove"])]
+    set: Vec<String>,
+
+    #[command(flatten)]
+    filter: FilterArgs,
+}
+
+impl Tag {
+    pub(super) fn run(self, session: &Session) -> Result<Exit> {
+        let (repository, ui) = (session.open()?, &session.ui);
+        let chosen = self.filter.many(&Snapshots::load(&repository)?, &self.snapshots)?;
+        repository.require_deleting()?;
+        let mut writer = Writer::new(&repository.catalog()?, WriteOptions::default())?;
+        let (added, removed, mut changed) = (tags(&self.add), tags(&self.remove), 0);
+        for old in chosen {
+            let mut record = old.record.clone();
+            if !self.set.is_empty() {
+                record.tags = tags(&self.set);
+            }
+            record.tags.extend(added.iter().filter(|tag| !old.record.tags.contains(tag)).cloned());
+            record.tags.retain(|tag| !removed.contains(tag));
+            if record.tags != old.record.tags {
+                let new = republish(&mut writer, &old, record)?;
+                repository.remove_snapshots(&[old.id])?;
+                ui.replaced(old.id, new.id);
+                changed += 1;
+            }
+        }
+        ui.say(format_args!("changed {}", count(changed, "snapshot")));
+        ui.report(json!({"message_type": "summary", "changed_snapshots": changed}));
+        Ok(Exit::Success)
+    }
+}

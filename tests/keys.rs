@@ -1,0 +1,55 @@
+//! Passwords and key files.
+
+use crate::support::{Outcome, PASSWORD, Sandbox};
+
+fn with_password(sandbox: &Sandbox, password: &str, command: &str) -> Outcome {
+    Outcome::of(sandbox.command(command).env("LARDER_PASSWORD", password))
+}
+
+#[test]
+fn flags_beat_the_environment_and_a_wrong_password_exits_with_twelve() {
+    let sandbox = Sandbox::new();
+    sandbox.write("password", format!("{PASSWORD}\n"));
+    let wrong = with_password(&sandbox, "hunter2", "snapshots").exits(12).says("wrong password");
+    assert!(!wrong.stderr.contains("hunter2"));
+    with_password(&sandbox, "wrong", "snapshots --password-file password").exits(0);
+    sandbox.shell("LARDER_PASSWORD=wrong $LARDER snapshots --password-command 'cat password'");
+    let failed = sandbox.try_shell("$LARDER snapshots --password-command 'echo hunter2; exit 7'");
+    assert!(!failed.exits(1).says("password command failed").stderr.contains("hunter2"));
+    sandbox.run("snapshots --password-file nowhere").exits(1).says("nowhere");
+}
+
+#[test]
+fn a_terminal_is_asked_for_the_password() {
+    let sandbox = Sandbox::new();
+    let script = "(sleep 1; printf 'wrong\\r'; sleep 1; printf 'test\\r'; sleep 1) \
+                  | env -u LARDER_PASSWORD script -qec '$LARDER snapshots' /dev/null";
+    sandbox
+        .try_shell(script)
+        .exits(0)
+        .says("password for")
+        .says("wrong password")
+        .says("no snapshots");
+}
+
+#[test]
+fn keys_can_be_added_changed_and_removed() {
+    let sandbox = Sandbox::new();
+    sandbox.write("source/a", "a");
+    sandbox.backup("");
+    sandbox.write("second", "second");
+    sandbox.write("third", "third");
+    let first = sandbox.json("key list")[0]["id"].as_str().unwrap().to_owned();
+    sandbox.ok("key add --new-password-file second");
+    sandbox.run(&format!("key remove {first}")).exits(1).says("in use");
+
+    with_password(&sandbox, "second", "key passwd --new-password-file third").exits(0);
+    with_password(&sandbox, "second", "snapshots").exits(12);
+    with_password(&sandbox, "third", &format!("key remove {}", &first[..8])).exits(0);
+    sandbox.run("snapshots").exits(12);
+    with_password(&sandbox, "third", "restore latest --target out").exits(0);
+
+    sandbox.write("empty", "\n");
+    with_password(&sandbox, "third", "key passwd --new-password-file empty").exits(1).says("empty");
+    assert_eq!(sandbox.repo_files("keys").len(), 1);
+}
