@@ -2,9 +2,16 @@
 
 mod backup;
 mod commands;
+mod copy;
 mod crashes;
 mod damage;
+mod exactness;
+mod excludes;
 mod forget;
+mod jobs;
 mod keys;
+mod network;
 mod restore;
+mod stores;
+mod streams;
 mod support;

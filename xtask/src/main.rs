@@ -3,11 +3,13 @@
 //! They are written in Rust rather than in shell or make, so that they need nothing but the toolchain to start, and are
 //! linted and tested like the rest. Each task is a module with a `run` function.
 
+mod apt;
 mod bench;
 mod cargo;
 mod process;
 mod simulate;
 mod test;
+mod test_tools;
 
 use std::process::ExitCode;
 

@@ -26,7 +26,7 @@ pub fn check(repository: &Repository, read: Subset) -> Result<Report> {
 
 /// Also returns the catalog, which now knows what cannot be read.
 pub(crate) fn survey(repository: &Repository, read: Subset) -> Result<(Report, Catalog)> {
-    let mut report = Report::default();
+    let (repository, mut report) = (&repository.with_fresh_cache(), Report::default());
     for file in repository.damaged_small_files()? {
         let fault = if file.is_missing { Fault::Missing } else { Fault::Altered };
         report.add(file.name, fault, file.is_healable());

@@ -29,15 +29,7 @@ pub(crate) fn readable(catalog: &Catalog, id: ChunkId) -> Result<Option<Held>> {
 }
 
 pub(crate) fn is_whole(catalog: &Catalog, content: &Content) -> Result<bool> {
-    let mut needs = Needs::of_content(catalog, content);
-    while let Some(need) = needs.next() {
-        match readable(catalog, need.id())?.map(|_| needs.descend(need)) {
-            Some(Ok(())) => {}
-            Some(Err(error)) if !error.is_damage() => return Err(error),
-            _ => return Ok(false),
-        }
-    }
-    Ok(true)
+    Needs::of_content(catalog, content).are_all(|id| Ok(readable(catalog, id)?.is_some()))
 }
 
 /// Sorted by path.

@@ -3,10 +3,13 @@
 use std::collections::BTreeSet;
 
 use larder_repo::{
-    Catalog, DamagedFile, Error, LockKind, PackId, PackStatus, Repository, Result, SnapshotId,
-    WriteOptions, Writer,
+    Catalog, DamagedFile, DeltaMode, Error, LockKind, PackId, PackStatus, Repository, Result,
+    SnapshotId, WriteOptions, Writer,
 };
-use larder_snapshot::{Entry, Record, Sieve, Snapshots, republish, rewrite, with_what_is_left};
+use larder_snapshot::{
+    Counterparts, Entry, Record, Sieve, Snapshot, Snapshots, copy_tree, republish, rewrite,
+    with_what_is_left,
+};
 use larder_store::{FileName, Folder};
 
 use crate::check::survey;
@@ -121,7 +124,7 @@ impl Repair {
     }
 
     /// Deletes the retired packs if nothing is lost, and takes stock.
-    pub fn conclude(&mut self) -> Result<()> {
+    fn conclude(&mut self) -> Result<()> {
         let repository = self.catalog.repository().clone();
         self.catalog = repository.catalog()?;
         let retired: BTreeSet<_> = self.catalog.retirements().into_values().flatten().collect();
@@ -134,16 +137,42 @@ impl Repair {
         Ok(())
     }
 
+    /// Stores again what is lost, from the same snapshots in a copy of the repository.
+    pub fn restock(&mut self, from: &Repository) -> Result<()> {
+        let (theirs, their_catalog) = (Snapshots::load(from)?.readable, from.catalog()?);
+        let mut options = WriteOptions::default();
+        // What comes back may have been the base of a delta.
+        options.delta = DeltaMode::Never;
+        let mut writer = Writer::new(&self.catalog, options)?;
+        writer.announce(None);
+        for ours in self.spoiled_snapshots()? {
+            for twin in theirs.iter().filter(|twin| twin.origin() == ours.origin()) {
+                let parents = Counterparts { from: twin.record.root, to: ours.record.root };
+                match copy_tree(&their_catalog, twin.record.root, &mut writer, Some(parents)) {
+                    Err(error) if !error.is_damage() => return Err(error),
+                    _ => writer.flush()?,
+                }
+            }
+        }
+        self.catalog.index_new_packs()?;
+        drop(writer);
+        self.conclude()
+    }
+
+    fn spoiled_snapshots(&self) -> Result<Vec<Snapshot>> {
+        let spoiled: BTreeSet<_> =
+            self.report.losses.iter().flat_map(|loss| &loss.snapshots).collect();
+        let mut snapshots = Snapshots::load(self.catalog.repository())?.readable;
+        snapshots.retain(|snapshot| spoiled.contains(&snapshot.id));
+        Ok(snapshots)
+    }
+
     /// Gives up what is lost: rewrites the snapshots without it, and removes the files of which
     /// nothing can be read. Returns each rewritten snapshot with its successor, if anything was left.
     pub fn drop_damaged(&mut self) -> Result<Vec<(SnapshotId, Option<SnapshotId>)>> {
         let repository = self.catalog.repository().clone();
-        let spoiled: BTreeSet<_> =
-            self.report.losses.iter().flat_map(|loss| &loss.snapshots).collect();
         let (mut writer, mut replaced) = (self.writer()?, Vec::new());
-        for old in
-            Snapshots::load(&repository)?.readable.iter().filter(|old| spoiled.contains(&old.id))
-        {
+        for old in &self.spoiled_snapshots()? {
             let (mut record, removed) =
                 rewrite(&mut writer, &old.record, &mut Survivors(&self.catalog))?;
             record.skipped = record.skipped.saturating_add(removed);

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::fmt;
 
 use jiff::{Span, Timestamp};
-use larder_snapshot::{Record, Snapshot, Text};
+use larder_snapshot::{Moment, Record, Snapshot, Text};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Period {
@@ -78,6 +78,8 @@ pub enum Reason {
     /// The snapshot that a rule keeps in its place has skipped some files.
     Complete,
     InFuture,
+    /// It is another version of a snapshot that is kept, as `tag` leaves for a moment.
+    Twin,
 }
 
 /// A snapshot with no reasons is to be removed.
@@ -183,21 +185,20 @@ impl Policy {
             let record = &verdict.snapshot.record;
             let lists = self.tags.iter().filter(|list| record.has_tags(list));
             verdict.reasons.extend(lists.cloned().map(Reason::Tagged));
-            let mut same_time = (dated.iter().rev().map(|other| &other.snapshot.record))
-                .take_while(|other| other.time == record.time);
-            // A copy of a snapshot's file takes no slot from the others.
-            let is_copy = same_time.any(|other| other == record);
             if record.is_in_future(now) {
                 verdict.reasons.push(Reason::InFuture);
-            } else if !is_copy {
+            } else if !twins(dated.iter().rev().map(|other| &**other), &verdict.snapshot)
+                .any(|_| true)
+            {
                 dated.push(verdict);
             }
         }
-        let Some(latest) = dated.first().map(|verdict| verdict.snapshot.record.time.zoned()) else {
-            return;
-        };
+        let times = dated.iter().map(|verdict| verdict.snapshot.record.time);
+        let latest = times.into_iter().find(|time| time.instant <= now).map(Moment::zoned);
         let recent = |dated: &[&mut Verdict], span: Span| {
-            let start = latest.saturating_sub(span).timestamp();
+            let start = latest
+                .as_ref()
+                .map_or(Timestamp::MIN, |latest| latest.saturating_sub(span).timestamp());
             dated.partition_point(|verdict| verdict.snapshot.record.time.instant > start)
         };
 
@@ -221,7 +222,26 @@ impl Policy {
                 verdict.reasons.retain(|reason| *reason != Reason::Complete);
             }
         }
+        for index in 0..verdicts.len() {
+            let (verdict, later) =
+                verdicts[index..].split_first_mut().expect("the index is in range");
+            if verdict.reasons.is_empty()
+                && twins(later.iter(), &verdict.snapshot).any(|twin| !twin.reasons.is_empty())
+            {
+                verdict.keep(Reason::Twin);
+            }
+        }
     }
+}
+
+/// Versions or copies of one snapshot, which take one slot together. They begin `others`.
+fn twins<'a>(
+    others: impl Iterator<Item = &'a Verdict>,
+    of: &Snapshot,
+) -> impl Iterator<Item = &'a Verdict> {
+    others.take_while(|other| other.snapshot.record.time.instant == of.record.time.instant).filter(
+        |other| other.snapshot.origin() == of.origin() || other.snapshot.record == of.record,
+    )
 }
 
 fn keep_periods(dated: &mut [&mut Verdict], period: Period, mut slots: usize, has_oldest: bool) {
@@ -270,6 +290,7 @@ impl fmt::Display for Reason {
             Self::Tagged(tags) if tags.is_empty() => write!(f, "untagged"),
             Self::Tagged(tags) => write!(f, "tagged {}", Text(tags.join(",").as_bytes())),
             Self::Complete => write!(f, "last complete"),
+            Self::Twin => write!(f, "twin of one that is kept"),
             Self::InFuture => write!(f, "dated in the future"),
         }
     }

@@ -84,7 +84,17 @@ fn incomplete_future_and_repeated_snapshots_displace_nothing() {
     assert_eq!(try_kept(&each(Period::Day, 2), history).unwrap(), expected);
 
     let last_two = policy(|policy| policy.last = Some(Count::AtMost(2)));
-    assert_eq!(kept(&last_two, "2025-01-01 2025-01-02 2025-01-02"), "2025-01-01 2025-01-02");
+    assert_eq!(
+        kept(&last_two, "2024-01-01 2025-01-01 2025-01-02 2025-01-02"),
+        "2025-01-01 2025-01-02 2025-01-02"
+    );
+
+    // A clock that is some hours fast is not the future yet, and no anchor either.
+    let within = policy(|policy| policy.within = Some(Span::new().hours(2)));
+    assert_eq!(
+        kept(&within, "2029-12-31T01 2029-12-31T22 2030-01-01T20"),
+        "2029-12-31T22 2030-01-01T20"
+    );
 }
 
 #[test]

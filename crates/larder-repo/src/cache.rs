@@ -13,6 +13,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use larder_store::FileId;
+use tempfile::TempDir;
 
 use crate::Observer;
 
@@ -25,17 +26,36 @@ pub(crate) enum Shelf {
     Snapshots,
     Footers,
     TreePacks,
+    Temporary,
 }
 
 pub(crate) struct Cache {
     root: Option<PathBuf>,
     observer: Arc<dyn Observer>,
     cannot_write: AtomicBool,
+    /// Removes a temporary cache when dropped.
+    _folder: Option<TempDir>,
 }
 
 impl Cache {
     pub(crate) fn new(root: Option<PathBuf>, observer: Arc<dyn Observer>) -> Self {
-        Self { root, observer, cannot_write: AtomicBool::new(false) }
+        Self { root, observer, cannot_write: AtomicBool::new(false), _folder: None }
+    }
+
+    /// An empty cache inside this one.
+    pub(crate) fn temporary(&self) -> Self {
+        let folder = self.folder(Shelf::Temporary).and_then(|folder| {
+            make_folder(&folder).ok()?;
+            let is_abandoned = |entry: &fs::DirEntry| {
+                age(entry).is_some_and(|age| age > Duration::from_secs(86_400))
+            };
+            for entry in fs::read_dir(&folder).ok()?.flatten().filter(is_abandoned) {
+                let _ = fs::remove_dir_all(entry.path());
+            }
+            TempDir::new_in(folder).ok()
+        });
+        let root = folder.as_ref().map(|folder| folder.path().to_owned());
+        Self { _folder: folder, ..Self::new(root, Arc::clone(&self.observer)) }
     }
 
     pub(crate) fn is_writable(&self) -> bool {
@@ -48,6 +68,7 @@ impl Cache {
             Shelf::Snapshots => "snapshots",
             Shelf::Footers => "footers",
             Shelf::TreePacks => "trees",
+            Shelf::Temporary => "tmp",
         }))
     }
 
@@ -91,11 +112,16 @@ fn age(entry: &fs::DirEntry) -> Option<Duration> {
     entry.metadata().ok()?.modified().ok()?.elapsed().ok()
 }
 
-fn write(folder: &Path, id: FileId, bytes: &[u8]) -> io::Result<()> {
+fn make_folder(folder: &Path) -> io::Result<()> {
     if !folder.is_dir() {
         DirBuilder::new().recursive(true).mode(0o700).create(folder)?;
         fs::write(folder.with_file_name("CACHEDIR.TAG"), TAG)?;
     }
+    Ok(())
+}
+
+fn write(folder: &Path, id: FileId, bytes: &[u8]) -> io::Result<()> {
+    make_folder(folder)?;
     let mut file = tempfile::NamedTempFile::new_in(folder)?;
     file.write_all(bytes)?;
     file.persist(folder.join(id.to_string()))?;

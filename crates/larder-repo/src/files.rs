@@ -5,7 +5,7 @@ use std::ops::Range;
 use larder_crypto::Purpose;
 use larder_pack::envelope::{self, Kind, MAX_FILE_BYTES};
 use larder_pack::parity::Parity;
-use larder_store::{Cause, FileId, FileName, Folder, Store};
+use larder_store::{Bytes, Cause, FileId, FileName, Folder, Store};
 
 use crate::cache::Shelf;
 use crate::workers::fan_out;
@@ -94,8 +94,12 @@ fn read_around(
 
 /// Writes a file under its hash. If it is there already, an earlier attempt of ours got through.
 pub(crate) fn create(store: &dyn Store, folder: Folder, bytes: &[u8]) -> Result<FileId> {
-    let id = FileId::of(bytes);
-    match store.create(folder.file(id), bytes) {
+    create_shared(store, folder, Bytes::copy_from_slice(bytes))
+}
+
+pub(crate) fn create_shared(store: &dyn Store, folder: Folder, bytes: Bytes) -> Result<FileId> {
+    let id = FileId::of(&bytes);
+    match store.create_shared(folder.file(id), bytes) {
         Err(error) if error.cause != Cause::Exists => Err(error.into()),
         _ => Ok(id),
     }
@@ -132,11 +136,14 @@ pub(crate) struct SealedFile {
 impl Repository {
     /// Reads every byte of a file from the store, never the cache. `None` if there is no such file.
     pub fn inspect(&self, name: FileName) -> Result<Option<Inspection>> {
-        let parity = match name {
+        inspect(self.store(), name, self.parity_of(name))
+    }
+
+    pub(crate) fn parity_of(&self, name: FileName) -> Parity {
+        match name {
             FileName::Config | FileName::In(Folder::Keys, _) => Parity::default(),
             FileName::In(..) => self.settings().parity,
-        };
-        inspect(self.store(), name, parity)
+        }
     }
 
     /// Sorted, so that a run does not depend on the store's order.

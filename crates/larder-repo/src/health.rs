@@ -1,5 +1,6 @@
 //! Finding and mending damage to the files that are not packs.
 
+use larder_pack::envelope;
 use larder_store::{FileId, FileName, Folder};
 
 use crate::catalog::IndexFile;
@@ -36,13 +37,17 @@ impl Repository {
             judged.into_iter().filter_map(Result::transpose).collect::<Result<_>>()?;
         let (mut damaged, foreign): (Vec<_>, Vec<_>) = judged.into_iter().unzip();
         // Bytes that lie under another file's name are not lost.
-        for bytes in foreign.into_iter().flatten() {
-            let id = FileId::of(&bytes);
-            if let Some(owner) = damaged
-                .iter_mut()
-                .find(|file| matches!(file.name, FileName::In(_, its) if its == id))
-            {
-                owner.original = Some(bytes);
+        for (holder, bytes) in foreign.into_iter().enumerate() {
+            let (Some(bytes), FileName::In(folder, _)) = (bytes, damaged[holder].name) else {
+                continue;
+            };
+            let name = folder.file(FileId::of(&bytes));
+            // With no owner in sight, the file has been renamed, provided that its parity vouches for it.
+            let is_renamed = !names.contains(&name)
+                && envelope::heal(&bytes, self.parity_of(name), |file| file == bytes).is_some();
+            let owner = damaged.iter().position(|file| file.name == name);
+            if let Some(index) = owner.or(is_renamed.then_some(holder)) {
+                damaged[index].original = Some(bytes);
             }
         }
         Ok(damaged)

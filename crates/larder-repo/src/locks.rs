@@ -15,6 +15,8 @@ use serde::{Deserialize, Serialize};
 use crate::{Error, PackId, Process, Repository, Result, SnapshotId};
 
 pub(crate) const HEARTBEAT_INTERVAL: SignedDuration = SignedDuration::from_mins(5);
+/// A write may still be on its way through a proxy when its sender has died.
+const LATE_WRITE: SignedDuration = SignedDuration::from_hours(1);
 const HEARTBEAT_LIFE: SignedDuration = SignedDuration::from_mins(30);
 
 #[derive(Clone, Debug)]
@@ -108,7 +110,10 @@ impl Repository {
                 platform.now().duration_since(lock.written).abs() > HEARTBEAT_LIFE
             }
         };
-        is_over || platform.has_ended(&lock.owner, lock.written)
+        let may_yet_publish = matches!(lock.kind, LockKind::Pin { .. })
+            && self.store().is_remote()
+            && platform.now().duration_since(lock.written) < LATE_WRITE;
+        is_over || !may_yet_publish && platform.has_ended(&lock.owner, lock.written)
     }
 
     pub fn remove_lock(&self, id: FileId) -> Result<()> {

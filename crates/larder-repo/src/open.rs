@@ -10,6 +10,7 @@ use larder_store::{Cause, FileName, Folder, Store};
 
 use crate::files::{Condition, Inspection, beyond_healing, inspect};
 use crate::keyring::KeyFile;
+use crate::repository::Shared;
 use crate::{Context, Error, KeyId, NewKey, Repository, Result, Settings};
 
 /// A repository that is known to exist, so that it is worth asking for its password.
@@ -69,13 +70,13 @@ impl LockedRepository {
             Err(error) => return Err(Error::in_file(id.file())(error)),
         };
         let settings = self.settings(&keys)?;
-        let repository = Repository::new(
+        let repository = Repository(Arc::new(Shared::new(
             Arc::clone(&self.store),
             keys,
             id,
             settings.unwrap_or(fallback),
             self.context.clone(),
-        );
+        )));
         if found.condition != Condition::Whole {
             repository.warn_of_healing(id.file());
         }
@@ -150,6 +151,6 @@ impl Repository {
         }
         let key_id = KeyId(crate::files::create(&*store, Folder::Keys, &key_file)?);
         store.keep_reserve();
-        Ok(Self::new(store, keys, key_id, settings, context))
+        Ok(Self(Arc::new(Shared::new(store, keys, key_id, settings, context))))
     }
 }

@@ -66,7 +66,7 @@ pub(crate) struct Shared {
     warned: Mutex<HashSet<String>>,
 }
 
-impl Repository {
+impl Shared {
     pub(crate) fn new(
         store: Arc<dyn Store>,
         keys: Keys,
@@ -80,7 +80,7 @@ impl Repository {
             Chunker::new(settings.chunking, keys.gear_key(), hasher("larder 1 content id"));
         let cache_dir = context.cache_dir.as_ref().filter(|_| store.is_remote());
         let cache_dir = cache_dir.map(|dir| dir.join(hex::encode(keys.repository_id())));
-        Self(Arc::new(Shared {
+        Self {
             chunker: Arc::new(chunker),
             tree_hasher: hasher("larder 1 tree id"),
             cache: Cache::new(cache_dir, Arc::clone(&context.observer)),
@@ -90,7 +90,20 @@ impl Repository {
             key_id,
             settings,
             context,
-        }))
+        }
+    }
+}
+
+impl Repository {
+    /// The same repository with an empty cache, which lasts as long as it does. For work that has to
+    /// know what the store has.
+    pub fn with_fresh_cache(&self) -> Self {
+        let (Shared { store, keys, key_id, settings, .. }, mut context) =
+            (&*self.0, self.context().clone());
+        context.cache_dir = None;
+        let mut shared = Shared::new(Arc::clone(store), keys.clone(), *key_id, *settings, context);
+        shared.cache = self.0.cache.temporary();
+        Self(Arc::new(shared))
     }
 
     /// A random name that tells this repository from every other, in hex.

@@ -7,6 +7,7 @@
 
 mod align;
 mod builder;
+mod copy;
 mod entry;
 mod file_writer;
 mod hash_tree;
@@ -14,6 +15,7 @@ mod kin;
 mod node;
 mod publish;
 mod read;
+mod read_ahead;
 mod record;
 mod rewrite;
 mod select;
@@ -21,11 +23,13 @@ mod text;
 mod walk;
 
 pub use builder::TreeBuilder;
+pub use copy::{Counterparts, copy_tree};
 pub use entry::{Attributes, Content, Entry, EntryKind, FileTime, Piece, Stamp, Xattr};
 pub use file_writer::FileWriter;
 pub use kin::{Kin, Newcomer};
 pub use publish::{publish, republish, with_what_is_left};
 pub use read::{Listing, Pieces, find_entry};
+pub use read_ahead::{Part, ReadAhead};
 pub use record::{Moment, Record, Snapshot, Totals};
 pub use rewrite::{Sieve, rewrite};
 pub use select::{Filter, SelectError, Snapshots};

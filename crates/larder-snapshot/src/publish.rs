@@ -33,7 +33,7 @@ pub fn publish(writer: &mut Writer, record: Record) -> Result<Snapshot> {
 /// Writes `record` as the successor of `old`, whose tree it shares wholly or in part. Removing `old`
 /// is left to the caller.
 pub fn republish(writer: &mut Writer, old: &Snapshot, mut record: Record) -> Result<Snapshot> {
-    record.original = Some(old.record.original.unwrap_or(old.id));
+    record.original = Some(old.origin());
     writer.flush()?;
     secure(writer, record.root, Err)?;
     publish(writer, record)

@@ -33,6 +33,13 @@ pub struct Record {
     pub skipped: u64,
 }
 
+impl Snapshot {
+    /// The same for all versions and copies of one backup.
+    pub fn origin(&self) -> SnapshotId {
+        self.record.original.unwrap_or(self.id)
+    }
+}
+
 impl Record {
     pub fn decode(bytes: &[u8]) -> Result<Self, larder_pack::Error> {
         larder_pack::wire::decode(bytes)

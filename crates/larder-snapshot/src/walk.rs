@@ -120,6 +120,18 @@ impl Needs {
         Ok(())
     }
 
+    /// Whether `is_there` holds for every chunk. A node that is damaged counts as not there.
+    pub fn are_all(mut self, mut is_there: impl FnMut(ChunkId) -> Result<bool>) -> Result<bool> {
+        while let Some(need) = self.next() {
+            match is_there(need.id())?.then(|| self.descend(need)) {
+                Some(Ok(())) => {}
+                Some(Err(error)) if !error.is_damage() => return Err(error),
+                _ => return Ok(false),
+            }
+        }
+        Ok(true)
+    }
+
     fn push_content(&mut self, content: &Content) {
         match content {
             Content::Inline(pieces) => self.push_pieces(pieces),

@@ -4,6 +4,7 @@ use rustix::io::Errno;
 
 /// What kind of failure it was, for callers that act on it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
 pub enum Cause {
     NotFound,
     Exists,
@@ -15,6 +16,8 @@ pub enum Cause {
     BadSector,
     /// The connection or the server failed in a way that may pass.
     Passing,
+    /// The server does not know that kind of request.
+    Unsupported,
     Other,
 }
 
@@ -29,6 +32,11 @@ pub struct Error {
 impl Error {
     pub fn new(cause: Cause, action: impl fmt::Display, detail: impl fmt::Display) -> Self {
         Self { cause, action: action.to_string(), detail: detail.to_string() }
+    }
+
+    #[cfg(feature = "remote")]
+    pub(crate) fn during(self, action: impl fmt::Display) -> Self {
+        Self { action: action.to_string(), ..self }
     }
 
     pub(crate) fn from_io(action: impl fmt::Display, error: &io::Error) -> Self {

@@ -6,15 +6,24 @@
 
 mod error;
 mod local;
+#[cfg(feature = "remote")]
+mod location;
 mod name;
+#[cfg(feature = "remote")]
+mod remote;
 #[cfg(feature = "testing")]
 pub mod testing;
+mod throttle;
 
 use std::ops::Range;
 
+pub use bytes::Bytes;
 pub use error::{Cause, Error};
 pub use local::LocalStore;
+#[cfg(feature = "remote")]
+pub use location::{Options, RetryHook, local_folder, open};
 pub use name::{FileId, FileName, Folder};
+pub use throttle::Limits;
 
 pub type Result<T> = std::result::Result<T, Error>;
 
@@ -43,6 +52,11 @@ pub trait Store: Send + Sync {
     /// If the name is taken, it fails with [`Cause::Exists`] or, where the name is a hash of the
     /// bytes and so nothing would change, it may succeed.
     fn create(&self, name: FileName, bytes: &[u8]) -> Result<()>;
+
+    /// The same, without the copy that a back end on a network would make.
+    fn create_shared(&self, name: FileName, bytes: Bytes) -> Result<()> {
+        self.create(name, &bytes)
+    }
 
     /// Reads the part of `range` that the file has, which may be nothing.
     fn read(&self, name: FileName, range: Range<u64>) -> Result<Vec<u8>>;

@@ -5,25 +5,34 @@ use std::io::{self, ErrorKind, Read, Seek, SeekFrom, Write};
 use std::ops::Range;
 use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
+use std::thread::sleep;
 use std::time::Duration;
 
 use rustix::io::Errno;
 
+use crate::throttle::Limits;
 use crate::{Error, FileId, FileName, Folder, Listed, Result, Store};
 
 /// Holds files until they are whole.
-const STAGING: &str = "tmp";
+pub(crate) const STAGING: &str = "tmp";
+pub(crate) const PARTIAL: &str = "part-";
+pub(crate) const ABANDONED_AFTER: Duration = Duration::from_secs(86_400);
 /// Enough for the retirement record with which a prune begins.
 const RESERVE: &str = "reserve";
 const RESERVE_BYTES: usize = 64 << 10;
 
 pub struct LocalStore {
     root: PathBuf,
+    limits: Limits,
 }
 
 impl LocalStore {
     pub fn new(root: impl Into<PathBuf>) -> Self {
-        Self { root: root.into() }
+        Self { root: root.into(), limits: Limits::default() }
+    }
+
+    pub fn with_limits(self, limits: Limits) -> Self {
+        Self { limits, ..self }
     }
 
     fn path(&self, name: FileName) -> PathBuf {
@@ -40,10 +49,13 @@ impl LocalStore {
             make_folder(folder)?;
         }
 
-        let mut file = tempfile::Builder::new().prefix("part-").tempfile_in(staging)?;
+        let mut file = tempfile::Builder::new().prefix(PARTIAL).tempfile_in(staging)?;
         // Tells `clear_partial_writes` that the writer lives. Not every file system can lock.
         let _ = file.as_file().try_lock();
-        file.as_file_mut().write_all(bytes)?;
+        for piece in bytes.chunks(1 << 20) {
+            sleep(self.limits.upload.book(piece.len()));
+            file.as_file_mut().write_all(piece)?;
+        }
         file.as_file().sync_all()?;
         match name {
             FileName::Config => file.persist_noclobber(&path)?,
@@ -104,7 +116,9 @@ impl Store for LocalStore {
 
     fn read(&self, name: FileName, range: Range<u64>) -> Result<Vec<u8>> {
         let path = self.path(name);
-        read_range(&path, range).map_err(failed("read", &path))
+        let bytes = read_range(&path, range).map_err(failed("read", &path))?;
+        sleep(self.limits.download.book(bytes.len()));
+        Ok(bytes)
     }
 
     fn list(&self, folder: Folder) -> Result<Vec<Listed>> {
@@ -206,10 +220,11 @@ fn list_files(folder: &Path, prefix: &str, listed: &mut Vec<Listed>) -> io::Resu
 /// Guessing wrong here fails another process's write, and loses nothing.
 fn remove_if_abandoned(entry: &fs::DirEntry) -> io::Result<u64> {
     let metadata = entry.metadata()?;
-    if !metadata.is_file() || !entry.file_name().as_encoded_bytes().starts_with(b"part-") {
+    if !metadata.is_file() || !entry.file_name().as_encoded_bytes().starts_with(PARTIAL.as_bytes())
+    {
         return Ok(0);
     }
-    let stale = metadata.modified()?.elapsed().is_ok_and(|age| age > Duration::from_secs(86_400));
+    let stale = metadata.modified()?.elapsed().is_ok_and(|age| age > ABANDONED_AFTER);
     // A writer takes its lock before its first byte, so an empty file may be a moment old.
     let unlocked = metadata.len() > 0 && File::open(entry.path())?.try_lock().is_ok();
     if !(stale || unlocked) {

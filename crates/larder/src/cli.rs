@@ -7,6 +7,7 @@ use std::path::PathBuf;
 use clap::{Args, CommandFactory, FromArgMatches, Parser};
 
 use crate::commands::Command;
+use crate::remote::RemoteArgs;
 
 /// Encrypted, deduplicated backups that grow by little more than what changed
 #[derive(Parser)]
@@ -37,7 +38,7 @@ Exit codes:
 #[derive(Args, Clone)]
 #[command(next_help_heading = "Global options", next_display_order = 1000)]
 pub(crate) struct Global {
-    /// Where the repository is [env: LARDER_REPOSITORY] [default: ~/.local/share/larder/repository]
+    /// A folder, or an s3:, sftp:, rest: or rclone: location [env: LARDER_REPOSITORY] [default: ~/.local/share/larder/repository]
     #[arg(short, long, global = true, value_name = "LOCATION")]
     pub(crate) repo: Option<OsString>,
 
@@ -87,6 +88,9 @@ pub(crate) struct Global {
     /// Use no cache
     #[arg(long, global = true)]
     pub(crate) no_cache: bool,
+
+    #[command(flatten)]
+    pub(crate) remote: RemoteArgs,
 }
 
 fn threads(text: &str) -> Result<NonZeroUsize, &'static str> {

@@ -14,6 +14,7 @@ mod metrics;
 mod password;
 mod places;
 mod process;
+mod remote;
 mod select;
 mod session;
 mod ui;

@@ -1,6 +1,6 @@
 //! This process's signals and limits, and the programs that it starts.
 
-use std::ffi::OsStr;
+use std::ffi::OsString;
 use std::process::Command;
 use std::sync::Arc;
 use std::time::Duration;
@@ -42,21 +42,29 @@ pub(crate) fn raise_file_limit() {
     }
 }
 
-fn hide(command: &mut Command, prefixes: &[&str]) {
-    let is_hidden = |name: &OsStr| {
-        prefixes.iter().any(|prefix| name.as_encoded_bytes().starts_with(prefix.as_bytes()))
-    };
-    for (name, _) in std::env::vars_os().filter(|(name, _)| is_hidden(name)) {
-        command.env_remove(name);
-    }
+fn variables_with(prefixes: &[&str]) -> Vec<OsString> {
+    let names = std::env::vars_os().map(|(name, _)| name);
+    names
+        .filter(|name| {
+            prefixes.iter().any(|prefix| name.as_encoded_bytes().starts_with(prefix.as_bytes()))
+        })
+        .collect()
+}
+
+fn hide(command: &mut Command, names: Vec<OsString>) {
+    names.into_iter().for_each(|name| _ = command.env_remove(name));
+}
+
+pub(crate) fn own_variables() -> Vec<OsString> {
+    variables_with(&["LARDER_"])
 }
 
 /// Keeps the repository's password and address from a program that has no business with them.
 pub(crate) fn hide_own_variables(command: &mut Command) {
-    hide(command, &["LARDER_"]);
+    hide(command, own_variables());
 }
 
 /// Also hides the credentials of stores.
 pub(crate) fn hide_credentials(command: &mut Command) {
-    hide(command, &["LARDER_", "AWS_", "RCLONE_"]);
+    hide(command, variables_with(&["LARDER_", "AWS_", "RCLONE_"]));
 }

@@ -10,7 +10,7 @@ use anyhow::{Context as _, Result};
 use larder_repo::{
     Context, Error, LockedRepository, NewKey, Password, Repository, Settings, Workers,
 };
-use larder_store::{LocalStore, Store};
+use larder_store::Store;
 
 use crate::cli::Global;
 use crate::config::{Config, Destination, Job};
@@ -19,6 +19,7 @@ use crate::metrics::Metrics;
 use crate::password::PasswordSource;
 use crate::places::{self, variable};
 use crate::process;
+use crate::remote::{FromArgs, RemoteArgs};
 use crate::ui::Ui;
 
 const PASSWORD_HINT: &str = "use `--password-file`, `--password-command` or LARDER_PASSWORD.";
@@ -54,6 +55,7 @@ impl Session {
                 "LARDER_PASSWORD",
             ),
             cache_dir: global.cache_dir.or_else(|| variable("LARDER_CACHE_DIR").map(PathBuf::from)),
+            remote: global.remote.or(RemoteArgs::from_environment()),
         };
         let config =
             Config::load(global.config.or_else(|| variable("LARDER_CONFIG").map(PathBuf::from)))?;
@@ -95,7 +97,22 @@ impl Session {
     }
 
     fn store(&self) -> Result<Arc<dyn Store>> {
-        Ok(Arc::new(LocalStore::new(self.location()?)))
+        let store = larder_store::open(&self.location()?, &self.destination.remote.options(self)?)?;
+        if store.is_remote() && self.has_cache && self.context.cache_dir.is_none() {
+            self.ui.warn(
+                "there is no home folder for a cache, so going on without; see `--cache-dir`",
+            );
+        }
+        Ok(store)
+    }
+
+    /// Opens the repository that `--from-repo` names.
+    pub(crate) fn open_source(&self, from: &FromArgs) -> Result<Repository> {
+        let mut session = self.clone();
+        let (location, password) = from.settle()?;
+        (session.destination.location, session.destination.password) =
+            (Some(location), Some(password));
+        session.open().context("cannot open the repository to copy from")
     }
 
     fn password_source(&self) -> PasswordSource {
@@ -104,7 +121,8 @@ impl Session {
 
     /// The folders that are larder's own, which no backup saves and no restore deletes.
     pub(crate) fn own_folders(&self) -> Vec<PathBuf> {
-        let repository = self.location().ok().map(PathBuf::from);
+        let repository =
+            self.location().ok().and_then(|location| larder_store::local_folder(&location));
         [repository, self.context.cache_dir.clone(), places::default_cache()]
             .into_iter()
             .flatten()

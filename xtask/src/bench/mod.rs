@@ -6,7 +6,6 @@
 //!
 //! Tables go to standard output, and progress to standard error.
 
-mod apt;
 mod compare;
 mod files;
 mod home;
@@ -31,6 +30,7 @@ use self::results::{Results, WorkloadResults};
 use self::tool::{Program, Tool};
 use self::trial::Trial;
 use self::workload::Workload;
+use crate::apt;
 
 #[derive(clap::Args)]
 pub(crate) struct Options {

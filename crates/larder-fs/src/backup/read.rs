@@ -186,18 +186,18 @@ fn read_range(file: &File, range: Range<u64>, buffer: &mut Vec<u8>) -> io::Resul
 impl Batch {
     /// `None` when there are no more tasks.
     pub(super) fn gather(mut next: impl FnMut() -> Result<Option<Task>>) -> Result<Option<Self>> {
-        let (mut batch, mut folders) = (Self::default(), 0);
+        let (mut batch, mut folders, mut last_folder) = (Self::default(), 0, None);
         while batch.small_bytes < BATCH_BYTES
             && batch.tasks.len() < BATCH_TASKS
             && folders < BATCH_FOLDERS
         {
             let Some(task) = next()? else { break };
             if let Task::Unread(file) = &task {
-                folders += usize::from(file.item.is_source);
+                let folder = Some(Arc::as_ptr(&file.folder));
+                folders += usize::from(std::mem::replace(&mut last_folder, folder) != folder);
                 batch.small_files += usize::from(file.is_small());
                 batch.small_bytes += if file.is_small() { file.item.status.bytes } else { 0 };
             }
-            folders += usize::from(matches!(task, Task::Enter(_)));
             batch.tasks.push(task);
         }
         Ok((!batch.tasks.is_empty()).then_some(batch))

@@ -10,9 +10,7 @@ use std::sync::Arc;
 
 use larder_chunk::ChunkId;
 use larder_repo::{Catalog, Writer};
-use larder_snapshot::{
-    Content, Entry, EntryKind, Kin, Listing, MAX_DEPTH, Needs, Newcomer, Snapshot,
-};
+use larder_snapshot::{Entry, EntryKind, Kin, Listing, MAX_DEPTH, Needs, Newcomer, Snapshot};
 use rustix::fs::{CWD, FileType, Mode, OFlags};
 
 use super::BackupOptions;
@@ -375,17 +373,6 @@ fn is_unchanged(writer: &mut Writer, Item { status, previous, .. }: &Item) -> Re
     let looks_the_same = status.kind == FileType::RegularFile
         && (content.bytes(), old.modified, old.stamp.changed, old.stamp.inode)
             == (status.bytes, status.modified, Some(status.changed), status.identity.1);
-    Ok(looks_the_same && is_stored(writer, content)?)
-}
-
-fn is_stored(writer: &mut Writer, content: &Content) -> Result<bool> {
-    let mut needs = Needs::of_content(writer.catalog(), content);
-    while let Some(need) = needs.next() {
-        match writer.holds(&need.id())?.then(|| needs.descend(need)) {
-            Some(Ok(())) => {}
-            Some(Err(error)) if !error.is_damage() => return Err(error.into()),
-            _ => return Ok(false),
-        }
-    }
-    Ok(true)
+    Ok(looks_the_same
+        && Needs::of_content(writer.catalog(), content).are_all(|id| writer.holds(&id))?)
 }

@@ -1,8 +1,9 @@
 //! The protocol: the only code that deletes packs. `docs/pruning.md` says why its order is safe.
 
+use std::collections::HashSet;
 use std::ops::AddAssign;
 
-use larder_repo::{Catalog, Held, Lock, PackId, Stored, Writer};
+use larder_repo::{Catalog, Held, Lock, PackId, PackKind, Stored, Writer};
 use larder_snapshot::{Need, Snapshot, Snapshots};
 use larder_store::Cause;
 
@@ -83,9 +84,15 @@ fn save_what_is_needed(
     let catalog = writer.catalog().clone();
     for _ in 0..MAX_PASSES {
         catalog.refresh()?;
+        catalog.require_all_retirements()?;
+        let spoiled = catalog.spoiled_frame_count();
         let mut rescuer = Rescuer { writer, has_copied: false };
         let live = mark_all(&catalog, &mut snapshots, &mut rescuer)?;
-        if !rescuer.has_copied && keepers_are_sound(writer, &live, doomed)? {
+        // A copy that was marked may have turned out unreadable since.
+        if !rescuer.has_copied
+            && keepers_are_sound(writer, &live, doomed)?
+            && catalog.spoiled_frame_count() == spoiled
+        {
             return Ok(());
         }
         writer.flush()?;
@@ -158,10 +165,17 @@ fn keepers_are_sound(writer: &Writer, live: &Live, doomed: &[PackId]) -> Result<
     let is_ours = |copy: &Stored| {
         catalog.status(copy.pack().id()).is_some_and(|pack| pack.run() == writer.run())
     };
+    let mut examined = HashSet::new();
     catalog.for_each_pack(&doomed, |pack| {
         for id in pack.chunks().map(|copy| copy.id()) {
             let Some(keeper) = catalog.held(&id)? else { continue };
             if live.of(&keeper.chunk).is_live() && !keeper.parts().all(is_ours) {
+                // A tree may come from the cache, which says nothing of what the store has.
+                let trees =
+                    keeper.parts().map(Stored::pack).filter(|pack| pack.kind() == PackKind::Tree);
+                for id in trees.map(|pack| pack.id()).filter(|id| examined.insert(*id)) {
+                    are_sound &= catalog.examine(id)?.is_some();
+                }
                 match catalog.read_held(&keeper) {
                     Err(error) if error.is_damage() => are_sound = false,
                     read => drop(read?),

@@ -36,16 +36,23 @@ fn simulate(seed: u64) -> Vec<String> {
     for _ in 0..rng.usize(1..5) {
         world.run_together(vec![(Faults::NONE, 0, script.task(Role::Backup))]);
     }
-    if rng.bool() {
+    if rng.u8(..4) > 0 {
         world.run_together(vec![(Faults::NONE, 0, script.task(Role::Forget))]);
     }
+    // Prunes get in each other's way only in a crowd, and when they disbelieve each other's clocks.
+    let is_contest = seed.is_multiple_of(5);
     for _ in 0..rng.usize(1..3) {
-        let actor = |_| {
-            let skew_hours = rng.choice([0, 0, 0, 1, -1, 72, -72]).unwrap();
-            (Faults::random(&mut rng), skew_hours, script.task(Role::random(&mut rng)))
+        let actor = |number: i64| match is_contest {
+            true => {
+                let role = [Role::Prune, Role::Prune, Role::Restore, Role::Backup, Role::Prune];
+                (Faults::NONE, 72 * number, script.task(role[number as usize]))
+            }
+            false => {
+                let skew_hours = rng.choice([0, 0, 0, 1, -1, 72, -72]).unwrap();
+                (Faults::random(&mut rng), skew_hours, script.task(Role::random(&mut rng)))
+            }
         };
-        let count = 2 + seed as usize % 4;
-        world.run_together((0..count).map(actor).collect());
+        world.run_together((0..2 + (seed % 4) as i64).map(actor).collect());
     }
 
     // All is quiet, and every host knows that its processes have ended.

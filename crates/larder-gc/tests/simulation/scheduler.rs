@@ -50,6 +50,8 @@ struct State {
 struct ActorState {
     is_waiting_or_running: bool,
     is_dead: bool,
+    /// It sleeps until the trace is this long, unless nobody else can run.
+    wakes_at: usize,
     /// Whether the others can tell, once it is over.
     is_on_their_host: bool,
     turn: Arc<Condvar>,
@@ -84,6 +86,7 @@ impl World {
         state.actors.push(ActorState {
             is_waiting_or_running: false,
             is_dead: false,
+            wakes_at: 0,
             is_on_their_host,
             turn: Arc::clone(&turn),
         });
@@ -123,7 +126,12 @@ impl State {
     fn hand_over(&mut self) {
         let ready: Vec<_> =
             (0..self.actors.len()).filter(|n| self.actors[*n].is_waiting_or_running).collect();
-        if let Some(next) = self.rng.choice(ready) {
+        let awake: Vec<_> = ready
+            .iter()
+            .copied()
+            .filter(|n| self.actors[*n].wakes_at <= self.trace.len())
+            .collect();
+        if let Some(next) = self.rng.choice(awake).or_else(|| self.rng.choice(ready)) {
             self.running = next;
             self.actors[next].turn.notify_one();
         }
@@ -151,6 +159,9 @@ impl Actor {
     pub(crate) fn pause(&self, weight: f64) {
         let mut state = self.world.state.lock();
         if state.rng.f64() < state.restlessness * weight {
+            // The worst races need one actor to stand still while another does a whole job.
+            let nap = state.rng.choice([0, 0, 0, 8, 30, 90]).unwrap();
+            state.actors[self.number].wakes_at = state.trace.len() + nap;
             state.hand_over();
             self.turn.wait_while(&mut state, |state| state.running != self.number);
         }

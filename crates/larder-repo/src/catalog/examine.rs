@@ -27,6 +27,14 @@ impl Catalog {
             return Ok(None);
         };
         let mut condition = found.condition;
+        if condition == Condition::Whole
+            && self
+                .status(id)
+                .is_none_or(|status| status.found_bytes != Some(status.written_bytes()))
+        {
+            // Some servers show a pack while it is still being written.
+            self.refresh()?;
+        }
         let Some(pack) = self.pack(id)? else {
             let is_there = self.status(id).is_none_or(|status| status.found_bytes.is_some());
             return Ok(is_there.then_some(Condition::Lost));

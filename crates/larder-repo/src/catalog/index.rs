@@ -145,8 +145,12 @@ impl Catalog {
         let covered: HashSet<_> = kept.iter().flat_map(|(_, file)| &file.packs).collect();
         let uncovered: Vec<_> =
             state.packs.iter().filter(|status| !covered.contains(&status.id())).copied().collect();
-        let old: Vec<_> =
-            old.into_iter().map(|(id, _)| id).chain(&state.damaged_index_files).copied().collect();
+        let old: Vec<_> = old
+            .into_iter()
+            .map(|(id, _)| id)
+            .chain(state.damaged_index_files.keys().filter(|id| damaged.contains(&name(id))))
+            .copied()
+            .collect();
         drop(state);
 
         let mut packs = Vec::new();

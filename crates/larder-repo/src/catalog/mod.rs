@@ -114,7 +114,8 @@ struct State {
     index_files: BTreeMap<FileId, index::FileSummary>,
     records: BTreeMap<FileId, Vec<PackId>>,
     ever_retired: HashSet<PackId>,
-    damaged_index_files: BTreeSet<FileId>,
+    /// Each with whether it begins like a retirement record.
+    damaged_index_files: BTreeMap<FileId, bool>,
     /// Files under `data/` that no index lists and whose footers cannot be read, with their sizes.
     strays: BTreeMap<PackId, u64>,
     spoiled_frames: BTreeSet<FrameId>,

@@ -3,6 +3,7 @@
 use std::collections::{HashMap, HashSet};
 use std::sync::atomic::Ordering;
 
+use larder_pack::envelope::{HEADER_BYTES, Header, Kind};
 use larder_pack::{Footer, FooterSpan, PACK_PREAMBLE_BYTES, Preamble};
 use larder_store::{Cause, FileId, Folder};
 
@@ -31,6 +32,13 @@ impl Catalog {
             self.0.generation.fetch_add(1, Ordering::SeqCst);
         }
         Ok(changed)
+    }
+
+    /// Fails if a retirement record cannot be read, because then no pack is known to count.
+    pub fn require_all_retirements(&self) -> Result<()> {
+        let state = self.0.state.read();
+        let record = state.damaged_index_files.iter().find(|(_, is_record)| **is_record);
+        record.map_or(Ok(()), |(id, _)| Err(crate::files::beyond_healing(Folder::Index.file(*id))))
     }
 
     /// Repeats `attempt` while it finds something missing and the repository is seen to change.
@@ -75,12 +83,10 @@ impl Catalog {
             let is_listed = |id: &FileId| listed.binary_search(id).is_ok();
             state.index_files.retain(|id, _| is_listed(id));
             state.records.retain(|id, _| is_listed(id));
-            state.damaged_index_files.retain(is_listed);
-            let is_known = |id: &FileId| {
-                state.index_files.contains_key(id)
-                    || state.records.contains_key(id)
-                    || state.damaged_index_files.contains(id)
-            };
+            // These are read again: some servers show a file while it is being written.
+            state.damaged_index_files.clear();
+            let is_known =
+                |id: &FileId| state.index_files.contains_key(id) || state.records.contains_key(id);
             listed.iter().copied().filter(|id| !is_known(id)).collect()
         };
         let mut entries = Vec::new();
@@ -97,7 +103,7 @@ impl Catalog {
             .packs
             .iter_mut()
             .for_each(|status| status.is_indexed = indexed.contains(&status.id()));
-        outcome.map(|()| !fresh.is_empty())
+        outcome.map(|()| fresh.iter().any(|id| !state.damaged_index_files.contains_key(id)))
     }
 
     fn read_index_file(&self, id: FileId) -> Result<Option<IndexFile>> {
@@ -112,6 +118,12 @@ impl Catalog {
         file: Result<Option<IndexFile>>,
         entries: &mut Vec<super::Entry>,
     ) -> Result<()> {
+        let start =
+            || self.repository().store().read(Folder::Index.file(id), 0..HEADER_BYTES as u64);
+        let is_record = file.as_ref().is_err_and(Error::is_damage)
+            && start().is_ok_and(|start| {
+                Header::parse(&start).is_ok_and(|header| header.kind == Kind::Retirement)
+            });
         let mut state = self.0.state.write();
         match file {
             Ok(None) => {}
@@ -125,7 +137,7 @@ impl Catalog {
             // The footers stand in for an index file, and no prune acts on a record it cannot read.
             Err(error) if error.is_damage() => {
                 self.repository().warn(format_args!("{error}; run `larder repair`"));
-                state.damaged_index_files.insert(id);
+                state.damaged_index_files.insert(id, is_record);
             }
             Err(error) => return Err(error),
         }
@@ -145,7 +157,7 @@ impl Catalog {
             let found_bytes = sizes.get(&status.id()).copied();
             changed |= std::mem::replace(&mut status.found_bytes, found_bytes) != found_bytes;
         }
-        state.strays.retain(|id, _| sizes.contains_key(id));
+        state.strays.retain(|id, bytes| sizes.get(id) == Some(bytes));
         let is_unknown =
             |id: &PackId| !state.numbers.contains_key(id) && !state.strays.contains_key(id);
         let mut unknown: Vec<_> = sizes.into_iter().filter(|(id, _)| is_unknown(id)).collect();

@@ -86,6 +86,7 @@ impl Writer {
         let pin = repository.write_pin(id, packs.iter().copied())?;
         let confirmed = self.catalog.refresh().and_then(|()| {
             repository.context().cancel.check()?;
+            self.catalog.require_all_retirements()?;
             let counts =
                 |pack: &PackId| self.catalog.status(*pack).is_some_and(|status| status.counts());
             packs.iter().all(counts).then_some(()).ok_or(Error::Unconfirmed)

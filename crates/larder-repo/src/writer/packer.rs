@@ -7,7 +7,7 @@ use larder_chunk::ChunkId;
 use larder_pack::{
     DeltaInfo, FinishedPack, Footer, FrameBuilder, PackBuilder, PackKind, RunId, SealedFrame,
 };
-use larder_store::{FileId, Folder};
+use larder_store::{Bytes, FileId, Folder};
 
 use crate::cache::Shelf;
 use crate::catalog::PackInfo;
@@ -177,11 +177,12 @@ fn upload(repository: &Repository, pack: PackBuilder, dry_run: bool) -> Result<W
     let FinishedPack { bytes, footer, footer_span } = pack
         .finish(repository.keys(), repository.settings().parity, repository.context().entropy())
         .map_err(Error::Encoding)?;
+    let bytes = Bytes::from(bytes);
     let (kind, run) = (footer.layout.kind, footer.layout.run);
     let id = if dry_run {
         FileId::of(&bytes)
     } else {
-        let id = files::create(repository.store(), Folder::Data, &bytes)?;
+        let id = files::create_shared(repository.store(), Folder::Data, bytes.clone())?;
         let range = footer_span.range();
         repository.0.cache.put(
             Shelf::Footers,
@@ -195,5 +196,5 @@ fn upload(repository: &Repository, pack: PackBuilder, dry_run: bool) -> Result<W
     };
     let info =
         PackInfo { id: PackId(id), bytes: bytes.len() as u64, kind, run, footer: footer_span };
-    Ok(Written { info, footer, buffer: bytes })
+    Ok(Written { info, footer, buffer: bytes.try_into_mut().map(Vec::from).unwrap_or_default() })
 }

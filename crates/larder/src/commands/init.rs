@@ -4,6 +4,7 @@ use larder_repo::{Compression, Parity, Settings};
 use serde_json::json;
 
 use crate::exit::Exit;
+use crate::remote::FromArgs;
 use crate::session::Session;
 use crate::units;
 
@@ -22,6 +23,9 @@ pub(crate) struct Init {
     /// The most that parity adds to a pack, from 2% to 50%, or none [default: 2%]
     #[arg(long, value_name = "PERCENT", value_parser = parity)]
     parity: Option<Parity>,
+
+    #[command(flatten, next_help_heading = "Cutting files as another repository does")]
+    from: FromArgs,
 }
 
 pub(super) fn chunking(text: &str) -> Result<Chunking, String> {
@@ -48,11 +52,12 @@ fn parity(text: &str) -> Result<Parity, String> {
 
 impl Init {
     pub(super) fn run(self, session: &Session) -> Result<Exit> {
-        let mut settings = Settings::default();
+        let like = self.from.is_given().then(|| session.open_source(&self.from)).transpose()?;
+        let mut settings = like.as_ref().map_or_else(Settings::default, |like| like.settings());
         settings.chunking = self.chunker.unwrap_or(settings.chunking);
         settings.compression = self.compression.unwrap_or(settings.compression);
         settings.parity = self.parity.unwrap_or(settings.parity);
-        let repository = session.create(settings, None)?;
+        let repository = session.create(settings, like.as_ref())?;
         session.ui.report(json!({
             "message_type": "initialized",
             "id": repository.id(),

@@ -2,6 +2,7 @@
 
 mod backup;
 mod check;
+mod copy;
 mod forget;
 mod init;
 mod key;
@@ -37,6 +38,7 @@ pub(crate) enum Command {
     Prune(prune::Prune),
     Tag(tag::Tag),
     Unlock(unlock::Unlock),
+    Copy(copy::CopySnapshots),
     #[command(subcommand)]
     Key(key::Key),
 }
@@ -56,6 +58,7 @@ impl Command {
             Self::Unlock(command) => command.run(session),
             Self::Repair(command) => command.run(session),
             Self::Run(command) => command.run(session),
+            Self::Copy(command) => command.run(session),
             Self::Key(command) => command.run(session),
         }
     }

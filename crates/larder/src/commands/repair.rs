@@ -4,6 +4,7 @@ use serde_json::json;
 
 use super::check::{print_damage, to_json};
 use crate::exit::Exit;
+use crate::remote::FromArgs;
 use crate::session::Session;
 use crate::ui::Ui;
 use crate::ui::format::count;
@@ -19,6 +20,9 @@ pub(crate) struct Repair {
     /// Give up what is lost: rewrite snapshots without it, and remove files that cannot be read
     #[arg(long)]
     drop_damaged: bool,
+
+    #[command(flatten, next_help_heading = "Taking what is lost from a copy")]
+    from: FromArgs,
 }
 
 impl Repair {
@@ -29,6 +33,7 @@ impl Repair {
 
     fn mend(&self, session: &Session) -> Result<Exit> {
         let (repository, ui) = (session.open()?, &session.ui);
+        let copy = self.from.is_given().then(|| session.open_source(&self.from)).transpose()?;
         let mut repair = larder_check::Repair::survey(&repository)?;
         let found = repair.report().clone();
         print_damage(&found, ui);
@@ -46,6 +51,9 @@ impl Repair {
             return Ok(if is_hopeful { Exit::Success } else { Exit::Damage });
         }
         repair.heal()?;
+        if let Some(copy) = copy.filter(|_| !repair.report().losses.is_empty()) {
+            repair.restock(&copy)?;
+        }
         if self.drop_damaged && !repair.report().is_clean() {
             for (old, new) in repair.drop_damaged()? {
                 match new {

@@ -15,6 +15,7 @@ use self::table::{Source, Table};
 use crate::exit::refusal;
 use crate::password::PasswordSource;
 use crate::places;
+use crate::remote::{self, RemoteArgs};
 
 /// What the top of the file says for all jobs and commands, and a job for itself.
 #[derive(Clone, Default)]
@@ -22,6 +23,7 @@ pub(crate) struct Destination {
     pub(crate) location: Option<OsString>,
     pub(crate) password: Option<PasswordSource>,
     pub(crate) cache_dir: Option<PathBuf>,
+    pub(crate) remote: RemoteArgs,
 }
 
 #[derive(Default)]
@@ -39,6 +41,7 @@ impl Destination {
             location: self.location.or(other.location),
             password: self.password.or(other.password),
             cache_dir: self.cache_dir.or(other.cache_dir),
+            remote: self.remote.or(other.remote),
         }
     }
 
@@ -50,10 +53,25 @@ impl Destination {
             return Err(table.error("password-command", "cannot stand beside `password-file`"));
         }
         let location = table.text("repository")?;
-        let location = location.map(|text| {
-            if text.contains(':') { text.into() } else { table.source.resolve(&text).into() }
+        let location = location.map(|text| match larder_store::local_folder(text.as_ref()) {
+            Some(folder) => table.source.resolve(&folder.to_string_lossy()).into(),
+            None => text.into(),
         });
-        Ok(Self { location, password: file.or(command), cache_dir: table.path("cache-dir")? })
+        let remote = RemoteArgs {
+            cacert: table.paths("cacert")?,
+            sftp_command: table.text("sftp-command")?.map(Into::into),
+            s3_instance_credentials: table.flag("s3-instance-credentials")?.unwrap_or(false),
+            limit_upload: table.parsed("limit-upload", remote::rate)?,
+            limit_download: table.parsed("limit-download", remote::rate)?,
+            stuck_request_timeout: table.parsed("stuck-request-timeout", remote::timeout)?,
+            retries: table.parsed("retries", str::parse)?,
+        };
+        Ok(Self {
+            location,
+            password: file.or(command),
+            cache_dir: table.path("cache-dir")?,
+            remote,
+        })
     }
 }
 

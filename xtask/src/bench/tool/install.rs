@@ -7,7 +7,7 @@ use std::{fs, io};
 use anyhow::{Context, Result};
 
 use super::Tool;
-use crate::bench::apt::{self, Archive};
+use crate::apt::{self, Archive};
 use crate::bench::home::Home;
 use crate::bench::{Options, files};
 use crate::cargo;
@@ -60,7 +60,7 @@ fn larder(options: &Options, executable: &Path) -> Result<()> {
 
 fn restic(home: &Home, root: &Path) -> Result<()> {
     eprintln!("fetching restic");
-    let archive = Archive::open(home, &["trixie"])?;
+    let archive = Archive::open(&home.debs(), &["trixie"])?;
     files::empty_folder(root)?;
     apt::unpack(&archive.download("restic")?, root)?;
     Ok(fs::rename(root.join("usr/bin"), root.join("bin"))?)

@@ -10,7 +10,7 @@ use std::process::Command;
 use anyhow::{Result, ensure};
 
 use super::Dataset;
-use crate::bench::apt::{self, Archive};
+use crate::apt::{self, Archive};
 use crate::bench::files;
 use crate::bench::home::Home;
 use crate::process::CommandExt;
@@ -84,7 +84,7 @@ fn fetch_releases(home: &Home) -> Result<Vec<String>> {
         }
     }
 
-    let archive = Archive::open(home, &["bookworm", "bookworm-security"])?;
+    let archive = Archive::open(&home.debs(), &["bookworm", "bookworm-security"])?;
     let versions = choose(archive.versions(PACKAGE)?)?;
     for version in versions.iter().filter(|version| !deb(home, version).exists()) {
         eprintln!("fetching {PACKAGE} {version}");

@@ -9,7 +9,7 @@ use fastrand::Rng;
 
 use super::Dataset;
 use super::text::Vocabulary;
-use crate::bench::apt;
+use crate::apt;
 use crate::bench::home::Home;
 use crate::process::CommandExt;
 

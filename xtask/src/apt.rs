@@ -6,13 +6,12 @@ use std::process::Command;
 
 use anyhow::{Context, Result, ensure};
 
-use super::home::Home;
 use crate::process::CommandExt;
 
 const KEYRING: &str = "/usr/share/keyrings/debian-archive-keyring.gpg";
 
 /// Fails with the command that installs those of `packages` that the machine lacks.
-pub(super) fn require(packages: &[&str]) -> Result<()> {
+pub(crate) fn require(packages: &[&str]) -> Result<()> {
     let listing = Command::new("dpkg-query")
         .args(["--show", "--showformat", "${db:Status-Status} ${Package}\n"])
         .read()
@@ -33,17 +32,51 @@ pub(super) fn require(packages: &[&str]) -> Result<()> {
 }
 
 /// Unpacks the files of a package into `folder`.
-pub(super) fn unpack(deb: &Path, folder: &Path) -> Result<()> {
+pub(crate) fn unpack(deb: &Path, folder: &Path) -> Result<()> {
     Command::new("dpkg").arg("-x").arg(deb).arg(folder).run()
 }
 
+/// Unpacks `packages` into `root`, with whatever they need that the machine lacks. Nothing is installed, so no
+/// service starts.
+pub(crate) fn unpack_with_dependencies(packages: &[&str], root: &Path) -> Result<()> {
+    let state = tempfile::tempdir()?;
+    fs::create_dir_all(state.path().join("lists/partial"))?;
+    fs::create_dir_all(state.path().join("archives/partial"))?;
+    let apt_get = |arguments: &[&str]| {
+        let folder = state.path().display();
+        let places =
+            [format!("-oDir::State::lists={folder}/lists"), format!("-oDir::Cache={folder}")];
+        Command::new("apt-get")
+            .args(places)
+            .arg("-oDebug::NoLocking=1")
+            .args(arguments)
+            .run_quietly()
+    };
+    apt_get(&["update"])?;
+    apt_get(
+        &[
+            &["install", "--yes", "--download-only", "--reinstall", "--no-install-recommends"],
+            packages,
+        ]
+        .concat(),
+    )?;
+    fs::create_dir_all(root)?;
+    for entry in fs::read_dir(state.path().join("archives"))? {
+        let path = entry?.path();
+        if path.extension().is_some_and(|extension| extension == "deb") {
+            unpack(&path, root)?;
+        }
+    }
+    Ok(())
+}
+
 /// Some suites of the machine's Debian mirror, through package lists apart from the machine's own.
-pub(super) struct Archive {
+pub(crate) struct Archive {
     state: tempfile::TempDir,
 }
 
 impl Archive {
-    pub(super) fn open(home: &Home, suites: &[&str]) -> Result<Self> {
+    pub(crate) fn open(scratch: &Path, suites: &[&str]) -> Result<Self> {
         let configured = Command::new("apt-get")
             .args(["indextargets", "--no-release-info", "--format", "$(COMPONENT) $(REPO_URI)"])
             .read()?;
@@ -55,7 +88,7 @@ impl Archive {
             );
         }
 
-        let archive = Self { state: tempfile::tempdir_in(home.debs())? };
+        let archive = Self { state: tempfile::tempdir_in(scratch)? };
         fs::write(archive.state.path().join("sources.list"), sources)?;
         fs::create_dir_all(archive.state.path().join("lists/partial"))?;
         archive.command("apt-get").args(["update", "--error-on=any"]).run_quietly()?;
@@ -63,7 +96,7 @@ impl Archive {
     }
 
     /// The versions of `package` on offer, newest first.
-    pub(super) fn versions(&self, package: &str) -> Result<Vec<String>> {
+    pub(crate) fn versions(&self, package: &str) -> Result<Vec<String>> {
         let table = self.command("apt-cache").args(["madison", package]).read()?;
         Ok(table
             .lines()
@@ -73,7 +106,7 @@ impl Archive {
     }
 
     /// Downloads `NAME` or `NAME=VERSION`. The file lasts as long as the archive is open.
-    pub(super) fn download(&self, package: &str) -> Result<PathBuf> {
+    pub(crate) fn download(&self, package: &str) -> Result<PathBuf> {
         let folder = self.state.path().join(package);
         fs::create_dir(&folder)?;
         self.command("apt-get").args(["download", package]).current_dir(&folder).run_quietly()?;

@@ -1,0 +1,104 @@
+//! Files' contents strictly in order, for consumers that cannot take them frame by frame.
+
+use larder_chunk::ChunkId;
+use larder_repo::{Catalog, Error, Ordered, Result};
+
+use crate::node::malformed;
+use crate::{Content, Piece, Pieces};
+
+const BATCH_BYTES: u64 = 1 << 20;
+const BATCH_PARTS: usize = 1024;
+
+pub enum Part<T> {
+    /// The pieces of the content that came with it follow.
+    Item(T),
+    Data(Vec<u8>),
+    Hole(u64),
+}
+
+enum Wanted<T> {
+    Ready(Result<Part<T>>),
+    Chunk(ChunkId, u32),
+}
+
+/// Runs through `items` ahead of its consumer, and has the workers fetch their contents meanwhile.
+pub struct ReadAhead<I, T> {
+    catalog: Catalog,
+    items: I,
+    pieces: Option<Pieces>,
+    fetching: Ordered<Vec<Result<Part<T>>>>,
+    batches_ahead: usize,
+    ready: std::vec::IntoIter<Result<Part<T>>>,
+}
+
+impl<I: Iterator<Item = Result<(T, Option<Content>)>>, T: Send + 'static> ReadAhead<I, T> {
+    pub fn new(catalog: &Catalog, items: I) -> Self {
+        let workers = catalog.read_workers();
+        Self {
+            catalog: catalog.clone(),
+            items,
+            pieces: None,
+            fetching: Ordered::new(&workers),
+            batches_ahead: (2 * workers.threads()).min(16),
+            ready: Vec::new().into_iter(),
+        }
+    }
+
+    /// The next part, which stays the next.
+    pub fn peek(&mut self) -> Option<&Result<Part<T>>> {
+        while self.ready.as_slice().is_empty() {
+            let (batch, catalog) = (self.gather(), self.catalog.clone());
+            let fetched = if batch.is_empty() {
+                Some(self.fetching.pop()?)
+            } else {
+                self.fetching.push(1, move || {
+                    batch.into_iter().map(|wanted| fetch(&catalog, wanted)).collect()
+                });
+                self.fetching.pop_over(self.batches_ahead)
+            };
+            self.ready = fetched.unwrap_or_default().into_iter();
+        }
+        self.ready.as_slice().first()
+    }
+
+    fn gather(&mut self) -> Vec<Wanted<T>> {
+        let (mut batch, mut batch_bytes) = (Vec::new(), 0);
+        while batch_bytes < BATCH_BYTES && batch.len() < BATCH_PARTS {
+            batch.push(match self.pieces.as_mut().and_then(Pieces::next) {
+                Some(Ok(Piece::Chunk { id, bytes, .. })) => {
+                    batch_bytes += u64::from(bytes);
+                    Wanted::Chunk(id, bytes)
+                }
+                Some(hole) => Wanted::Ready(hole.map(|hole| Part::Hole(hole.bytes()))),
+                None => {
+                    let Some(item) = self.items.next() else { break };
+                    let content = item.as_ref().ok().and_then(|(_, content)| content.as_ref());
+                    self.pieces = content.map(|content| Pieces::new(&self.catalog, content));
+                    Wanted::Ready(item.map(|(item, _)| Part::Item(item)))
+                }
+            });
+        }
+        batch
+    }
+}
+
+fn fetch<T>(catalog: &Catalog, wanted: Wanted<T>) -> Result<Part<T>, Error> {
+    match wanted {
+        Wanted::Ready(part) => part,
+        Wanted::Chunk(id, bytes) => match catalog.read(&id)? {
+            chunk if chunk.len() == bytes as usize => Ok(Part::Data(chunk.to_vec())),
+            _ => Err(malformed(id, "it is not as long as the snapshot says")),
+        },
+    }
+}
+
+impl<I: Iterator<Item = Result<(T, Option<Content>)>>, T: Send + 'static> Iterator
+    for ReadAhead<I, T>
+{
+    type Item = Result<Part<T>>;
+
+    fn next(&mut self) -> Option<Self::Item> {
+        self.peek()?;
+        self.ready.next()
+    }
+}

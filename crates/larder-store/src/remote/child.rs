@@ -1,0 +1,48 @@
+//! A program that carries our traffic, and what it has to say when that fails.
+
+use std::process::Stdio;
+use std::time::Duration;
+
+use tokio::io::AsyncReadExt;
+use tokio::process::{Child, Command};
+use tokio::sync::watch;
+
+use super::failure;
+use crate::{Cause, Options, Result};
+
+const KEPT_BYTES: usize = 2000;
+
+/// The end of a program's standard error. The channel closes when the program does.
+#[derive(Clone)]
+pub(super) struct Complaints(watch::Receiver<Vec<u8>>);
+
+pub(super) fn spawn(mut command: Command, options: &Options) -> Result<(Child, Complaints)> {
+    options.hidden_variables.iter().for_each(|name| _ = command.env_remove(name));
+    let program = command.as_std().get_program().display().to_string();
+    let spawned = command.stderr(Stdio::piped()).spawn();
+    let mut child = spawned.map_err(|error| {
+        failure(Cause::Other, format_args!("`{program}` cannot start: {error}"))
+    })?;
+    let (mut stderr, (sender, receiver)) =
+        (child.stderr.take().expect("it is piped"), watch::channel(Vec::new()));
+    tokio::spawn(async move {
+        let mut piece = [0; 1024];
+        while let Ok(len @ 1..) = stderr.read(&mut piece).await {
+            sender.send_modify(|kept| {
+                kept.extend(&piece[..len]);
+                kept.drain(..kept.len().saturating_sub(KEPT_BYTES));
+            });
+        }
+    });
+    Ok((child, Complaints(receiver)))
+}
+
+impl Complaints {
+    /// Its last lines, after a moment in which it may finish them. `None` if it has said nothing.
+    pub(super) async fn last_words(mut self) -> Option<String> {
+        let _ = tokio::time::timeout(Duration::from_millis(300), self.0.wait_for(|_| false)).await;
+        let text = String::from_utf8_lossy(&self.0.borrow()).into_owned();
+        let lines: Vec<_> = text.lines().map(str::trim).filter(|line| !line.is_empty()).collect();
+        (!lines.is_empty()).then(|| lines[lines.len().saturating_sub(3)..].join("; "))
+    }
+}

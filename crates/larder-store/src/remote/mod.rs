@@ -1,0 +1,170 @@
+//! What the back ends on a network share: a runtime behind a blocking interface, and retries.
+
+mod child;
+mod http;
+pub(crate) mod rclone;
+pub(crate) mod rest;
+pub(crate) mod s3;
+pub(crate) mod sftp;
+mod watch;
+
+use std::ops::Range;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
+
+use bytes::Bytes;
+use tokio::runtime::Runtime;
+
+use crate::{Cause, Error, FileName, Folder, Listed, Options, Result, RetryHook, Store};
+
+/// Before a server has answered at all, a failure is more likely a mistake than bad luck.
+const RETRIES_OF_A_SILENT_SERVER: u32 = 2;
+const FIRST_PAUSE: Duration = Duration::from_millis(250);
+const LONGEST_PAUSE: Duration = Duration::from_secs(60);
+
+/// One attempt at each call of [`Store`]. An error says only why; the caller adds what was tried.
+pub(crate) trait Backend: Send + Sync + 'static {
+    fn location(&self) -> String;
+    async fn prepare(&self) -> Result<()>;
+    async fn create(&self, name: FileName, bytes: Bytes) -> Result<()>;
+    /// The range is not empty.
+    async fn read(&self, name: FileName, range: Range<u64>) -> Result<Vec<u8>>;
+    async fn list(&self, folder: Folder) -> Result<Vec<Listed>>;
+    async fn delete(&self, name: FileName) -> Result<()>;
+
+    async fn clear_partial_writes(&self) -> Result<u64> {
+        Ok(0)
+    }
+}
+
+pub(crate) fn failure(cause: Cause, why: impl std::fmt::Display) -> Error {
+    Error::new(cause, "reach the store", why)
+}
+
+pub(crate) struct Remote<B> {
+    /// It is dropped inside the runtime, which its connections need in order to close.
+    backend: Option<B>,
+    runtime: Runtime,
+    retries: u32,
+    on_retry: RetryHook,
+    is_answering: AtomicBool,
+}
+
+impl<B: Backend> Remote<B> {
+    pub(crate) fn start(
+        options: &Options,
+        backend: impl FnOnce() -> Result<B>,
+    ) -> Result<Arc<dyn Store>> {
+        let runtime =
+            tokio::runtime::Builder::new_multi_thread().worker_threads(2).enable_all().build();
+        let runtime =
+            runtime.map_err(|error| Error::from_io("start the network's threads", &error))?;
+        let backend = Some(runtime.block_on(async { backend() })?);
+        let (retries, on_retry) = (options.retries, Arc::clone(&options.on_retry));
+        Ok(Arc::new(Self {
+            backend,
+            runtime,
+            retries,
+            on_retry,
+            is_answering: AtomicBool::new(false),
+        }))
+    }
+
+    fn backend(&self) -> &B {
+        self.backend.as_ref().expect("it is taken only when dropped")
+    }
+
+    fn call<T>(
+        &self,
+        action: std::fmt::Arguments,
+        attempt: impl AsyncFn(&B) -> Result<T>,
+    ) -> Result<T> {
+        let (mut pause, mut retried) = (FIRST_PAUSE, 0);
+        loop {
+            let outcome = self.runtime.block_on(attempt(self.backend()));
+            let error = match outcome
+                .map_err(|error| error.during(format_args!("{action} at {}", self.location())))
+            {
+                Err(error) if error.cause == Cause::Passing => error,
+                outcome => {
+                    self.is_answering.store(true, Ordering::Relaxed);
+                    return outcome;
+                }
+            };
+            let patience = if self.is_answering.load(Ordering::Relaxed) {
+                u32::MAX
+            } else {
+                RETRIES_OF_A_SILENT_SERVER
+            };
+            if retried >= self.retries.min(patience) || !(self.on_retry)(&error) {
+                // Whatever clears up after this failure should not wait as long again.
+                self.is_answering.store(false, Ordering::Relaxed);
+                return Err(error);
+            }
+            std::thread::sleep(pause.mul_f64(0.5 + fastrand::f64()));
+            (pause, retried) = (LONGEST_PAUSE.min(pause * 2), retried + 1);
+        }
+    }
+}
+
+impl<B> Drop for Remote<B> {
+    fn drop(&mut self) {
+        let _inside = self.runtime.enter();
+        self.backend.take();
+    }
+}
+
+impl<B: Backend> Store for Remote<B> {
+    fn location(&self) -> String {
+        self.backend().location()
+    }
+
+    fn is_remote(&self) -> bool {
+        true
+    }
+
+    fn prepare(&self) -> Result<()> {
+        self.call(format_args!("create a repository"), async |backend| backend.prepare().await)
+    }
+
+    fn create(&self, name: FileName, bytes: &[u8]) -> Result<()> {
+        self.create_shared(name, Bytes::copy_from_slice(bytes))
+    }
+
+    fn create_shared(&self, name: FileName, bytes: Bytes) -> Result<()> {
+        self.call(format_args!("write {name}"), async |backend| {
+            backend.create(name, bytes.clone()).await
+        })
+    }
+
+    fn read(&self, name: FileName, range: Range<u64>) -> Result<Vec<u8>> {
+        // No protocol can ask for nothing, but a missing file must still be noticed.
+        let asked = range.start..range.end.max(range.start.saturating_add(1));
+        let mut bytes = self.call(format_args!("read {name}"), async |backend| {
+            backend.read(name, asked.clone()).await
+        })?;
+        bytes.truncate(range.end.saturating_sub(range.start) as usize);
+        Ok(bytes)
+    }
+
+    fn list(&self, folder: Folder) -> Result<Vec<Listed>> {
+        let mut listed = self.call(format_args!("list {}", folder.as_str()), async |backend| {
+            backend.list(folder).await
+        })?;
+        listed.sort();
+        listed.dedup_by_key(|file| file.id);
+        Ok(listed)
+    }
+
+    fn delete(&self, name: FileName) -> Result<()> {
+        match self.call(format_args!("delete {name}"), async |backend| backend.delete(name).await) {
+            Err(error) if error.cause == Cause::NotFound => Ok(()),
+            outcome => outcome,
+        }
+    }
+
+    fn clear_partial_writes(&self) -> Result<u64> {
+        self.call(format_args!("clear tmp"), async |backend| backend.clear_partial_writes().await)
+    }
+}

@@ -1,0 +1,198 @@
+//! restic's REST protocol, version 2.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use http::header::{ACCEPT, AUTHORIZATION, CONTENT_LENGTH, CONTENT_TYPE, RANGE};
+use http::{HeaderValue, Method, Request, Response, StatusCode};
+use percent_encoding::percent_decode_str;
+use reqwest::Url;
+
+use super::http::{Http, refusal};
+use super::rclone::Rclone;
+use super::{Backend, failure};
+use crate::location::unusable;
+use crate::{Cause, FileId, FileName, Folder, Listed, Options, Result};
+
+pub(crate) struct Rest {
+    pub(super) http: Arc<Http>,
+    /// With a final slash, and without credentials.
+    pub(super) base: String,
+    pub(super) location: String,
+    pub(super) authorization: Option<HeaderValue>,
+    /// The server, if it is ours.
+    pub(super) rclone: Option<Rclone>,
+}
+
+#[derive(serde::Deserialize)]
+struct Item {
+    name: String,
+    size: u64,
+}
+
+fn path(name: FileName) -> String {
+    match name {
+        FileName::Config => name.to_string(),
+        FileName::In(folder, id) => format!("{}/{id}", folder.as_str()),
+    }
+}
+
+fn success(response: Response<Vec<u8>>) -> Result<Response<Vec<u8>>> {
+    if response.status().is_success() {
+        Ok(response)
+    } else {
+        Err(refusal(response.status(), None))
+    }
+}
+
+impl Rest {
+    pub(crate) fn at(url: &str, options: &Options) -> Result<Self> {
+        // An `@` in the path means that a password with a slash in it has been taken for the host.
+        let is_sound = |url: &Url| {
+            matches!(url.scheme(), "http" | "https")
+                && !url.path().contains('@')
+                && (url.query(), url.fragment()) == (None, None)
+        };
+        let mut url = Url::parse(url).ok().filter(is_sound).ok_or_else(|| {
+            unusable("expected rest:https://[USER:PASSWORD@]HOST/PATH, with any / ? # or @ in the password as %XX")
+        })?;
+        let decode = |text| percent_decode_str(text).collect::<Vec<_>>();
+        let login = match &options.rest_login {
+            _ if !url.username().is_empty() => {
+                Some([url.username(), url.password().unwrap_or("")].map(decode))
+            }
+            login => login.clone().map(|(user, password)| [user.into(), password.into()]),
+        };
+        let authorization = login.map(|login| basic(&login.join(&b':')));
+        let _ = (url.set_username(""), url.set_password(None));
+        let base = format!("{}/", url.as_str().trim_end_matches('/'));
+        let http = Http::new(options, url.scheme() == "https", |builder| builder)?;
+        Ok(Self { http, location: format!("rest:{base}"), base, authorization, rclone: None })
+    }
+
+    async fn send(
+        &self,
+        method: Method,
+        path: &str,
+        range: Option<&Range<u64>>,
+        body: Bytes,
+    ) -> Result<Response<Vec<u8>>> {
+        let mut request = Request::builder()
+            .method(method)
+            .uri(format!("{}{path}", self.base))
+            .header(ACCEPT, "application/vnd.x.restic.rest.v2")
+            .header(CONTENT_TYPE, "application/octet-stream");
+        if let Some(value) = &self.authorization {
+            request = request.header(AUTHORIZATION, value);
+        }
+        if let Some(Range { start, end }) = range {
+            request = request.header(RANGE, format!("bytes={start}-{}", end - 1));
+        }
+        let outcome = self.http.exchange(request.body(body).map_err(unusable)?).await;
+        match (outcome, &self.rclone) {
+            (Err(error), Some(rclone)) => Err(rclone.explain(error).await),
+            (outcome, _) => outcome,
+        }
+    }
+
+    async fn ask(&self, method: Method, path: &str) -> Result<Response<Vec<u8>>> {
+        success(self.send(method, path, None, Bytes::new()).await?)
+    }
+
+    async fn size(&self, name: FileName) -> Result<Option<u64>> {
+        match self.ask(Method::HEAD, &path(name)).await {
+            Err(error) if error.cause == Cause::NotFound => Ok(None),
+            found => Ok(Some(
+                found?
+                    .headers()
+                    .get(CONTENT_LENGTH)
+                    .and_then(|len| len.to_str().ok()?.parse().ok())
+                    .unwrap_or(0),
+            )),
+        }
+    }
+}
+
+fn basic(login: &[u8]) -> HeaderValue {
+    use base64::Engine;
+    let text = format!("Basic {}", base64::engine::general_purpose::STANDARD.encode(login));
+    let mut value = HeaderValue::try_from(text).expect("base64 is printable");
+    value.set_sensitive(true);
+    value
+}
+
+impl Backend for Rest {
+    fn location(&self) -> String {
+        self.location.clone()
+    }
+
+    async fn prepare(&self) -> Result<()> {
+        self.ask(Method::POST, "?create=true").await.map(drop)
+    }
+
+    async fn create(&self, name: FileName, bytes: Bytes) -> Result<()> {
+        let (exists, len) = (|| failure(Cause::Exists, "it exists"), bytes.len() as u64);
+        // rclone overwrites without a word.
+        if name == FileName::Config && self.size(name).await?.is_some() {
+            return Err(exists());
+        }
+        // A taken name gets the same status as a lack of permission, and the server may hang up
+        // before it has read the body.
+        match self.send(Method::POST, &path(name), None, bytes).await.and_then(success) {
+            Err(error) if matches!(error.cause, Cause::Refused | Cause::Passing) => {
+                let is_there = self.size(name).await.is_ok_and(|size| size == Some(len));
+                Err(if is_there { exists() } else { error })
+            }
+            outcome => outcome.map(drop),
+        }
+    }
+
+    async fn read(&self, name: FileName, range: Range<u64>) -> Result<Vec<u8>> {
+        let response = self.send(Method::GET, &path(name), Some(&range), Bytes::new()).await;
+        let response = match response {
+            Ok(response) if response.status().is_success() => response,
+            Ok(response) if response.status() == StatusCode::NOT_FOUND => {
+                return success(response).map(|_| Vec::new());
+            }
+            // Servers fail in various ways on a range that begins past the end.
+            failed => {
+                let is_past_the_end = self
+                    .size(name)
+                    .await
+                    .is_ok_and(|size| size.is_some_and(|size| size <= range.start));
+                return if is_past_the_end {
+                    Ok(Vec::new())
+                } else {
+                    failed.and_then(success).map(Response::into_body)
+                };
+            }
+        };
+        let is_whole = response.status() != StatusCode::PARTIAL_CONTENT;
+        let mut bytes = response.into_body();
+        bytes.drain(..if is_whole { bytes.len().min(range.start as usize) } else { 0 });
+        Ok(bytes)
+    }
+
+    async fn list(&self, folder: Folder) -> Result<Vec<Listed>> {
+        let path = format!("{}/", folder.as_str());
+        let response = match self.ask(Method::GET, &path).await {
+            // Copying tools drop empty folders. But old rclones say the same of any failure, so the
+            // folders are made and asked for again.
+            Err(error) if error.cause == Cause::NotFound && folder != Folder::Keys => {
+                self.size(FileName::Config).await?.ok_or(error)?;
+                self.prepare().await?;
+                self.ask(Method::GET, &path).await
+            }
+            response => response,
+        };
+        let items: Option<Vec<Item>> = serde_json::from_slice(response?.body())
+            .map_err(|_| failure(Cause::Other, "the answer is not a listing of REST version 2"))?;
+        let listed = |item: Item| Some(Listed { id: FileId::parse(&item.name)?, bytes: item.size });
+        Ok(items.into_iter().flatten().filter_map(listed).collect())
+    }
+
+    async fn delete(&self, name: FileName) -> Result<()> {
+        self.ask(Method::DELETE, &path(name)).await.map(drop)
+    }
+}

@@ -1,0 +1,150 @@
+//! Arguments that say how a store is reached, and which other repository to read from.
+
+use std::ffi::OsString;
+use std::num::NonZeroU64;
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Context, Result};
+use larder_store::{Limits, Options};
+
+use crate::exit::misuse;
+use crate::password::PasswordSource;
+use crate::places::variable;
+use crate::session::Session;
+use crate::{process, units};
+
+#[derive(clap::Args, Clone, Default)]
+pub(crate) struct RemoteArgs {
+    /// Trust the authorities in this PEM file, and not the system's [env: LARDER_CACERT]
+    #[arg(long, global = true, value_name = "FILE", hide_short_help = true)]
+    pub(crate) cacert: Vec<PathBuf>,
+
+    /// Run this shell command in place of `ssh -s HOST sftp`
+    #[arg(long, global = true, value_name = "COMMAND", hide_short_help = true)]
+    pub(crate) sftp_command: Option<OsString>,
+
+    /// Let S3 get credentials from the cloud instance or container that this runs in
+    #[arg(long, global = true, hide_short_help = true)]
+    pub(crate) s3_instance_credentials: bool,
+
+    /// Upload at most this much a second; a bare number is in KiB
+    #[arg(long, global = true, value_name = "RATE", value_parser = rate, hide_short_help = true)]
+    pub(crate) limit_upload: Option<u64>,
+
+    /// Download at most this much a second; a bare number is in KiB
+    #[arg(long, global = true, value_name = "RATE", value_parser = rate, hide_short_help = true)]
+    pub(crate) limit_download: Option<u64>,
+
+    /// Give up on a request that moves no data for this long [default: 5min]
+    #[arg(long, global = true, value_name = "DURATION", value_parser = timeout, hide_short_help = true)]
+    pub(crate) stuck_request_timeout: Option<Duration>,
+
+    /// How often a request that fails in passing is tried again [default: 10]
+    #[arg(long, global = true, value_name = "N", hide_short_help = true)]
+    pub(crate) retries: Option<u32>,
+}
+
+/// In bytes a second. Zero means no limit.
+pub(crate) fn rate(text: &str) -> Result<u64, String> {
+    let text = text.trim().trim_end_matches("/s");
+    if text.parse::<f64>().is_ok() { units::size(&format!("{text}K")) } else { units::size(text) }
+}
+
+/// No timeout lasts months, so here `m` is minutes.
+pub(crate) fn timeout(text: &str) -> Result<Duration, String> {
+    let span =
+        units::span(&if text.ends_with('m') { format!("{text}in") } else { text.to_owned() })?;
+    let duration = Duration::try_from(span).ok().filter(|duration| !duration.is_zero());
+    duration.ok_or_else(|| "expected hours, minutes or seconds, such as 90s".into())
+}
+
+fn text_variable(name: &str) -> Option<String> {
+    variable(name)?.into_string().ok()
+}
+
+impl RemoteArgs {
+    pub(crate) fn from_environment() -> Self {
+        Self {
+            cacert: variable("LARDER_CACERT").map(PathBuf::from).into_iter().collect(),
+            ..Self::default()
+        }
+    }
+
+    /// Fills the gaps from `other`.
+    pub(crate) fn or(self, other: Self) -> Self {
+        Self {
+            cacert: if self.cacert.is_empty() { other.cacert } else { self.cacert },
+            sftp_command: self.sftp_command.or(other.sftp_command),
+            s3_instance_credentials: self.s3_instance_credentials || other.s3_instance_credentials,
+            limit_upload: self.limit_upload.or(other.limit_upload),
+            limit_download: self.limit_download.or(other.limit_download),
+            stuck_request_timeout: self.stuck_request_timeout.or(other.stuck_request_timeout),
+            retries: self.retries.or(other.retries),
+        }
+    }
+
+    pub(crate) fn options(&self, session: &Session) -> Result<Options> {
+        let mut options = Options::default();
+        for path in &self.cacert {
+            let pem =
+                std::fs::read(path).with_context(|| format!("cannot read {}", path.display()))?;
+            options.root_certificates.push(pem);
+        }
+        options.sftp_command.clone_from(&self.sftp_command);
+        options.instance_credentials = self.s3_instance_credentials;
+        let [upload, download] =
+            [self.limit_upload, self.limit_download].map(|rate| NonZeroU64::new(rate?));
+        options.limits = Limits::new(upload, download);
+        options.stall_timeout = self.stuck_request_timeout.unwrap_or(options.stall_timeout);
+        options.retries = self.retries.unwrap_or(options.retries);
+        options.hidden_variables = process::own_variables();
+
+        let names = std::env::vars_os().filter_map(|(name, _)| name.into_string().ok());
+        let aws = names.filter(|name| name.starts_with("AWS_"));
+        options.aws_variables =
+            aws.filter_map(|name| text_variable(&name).map(|value| (name, value))).collect();
+        let password = text_variable("LARDER_REST_PASSWORD").unwrap_or_default();
+        options.rest_login = text_variable("LARDER_REST_USERNAME").map(|user| (user, password));
+
+        let (ui, cancel) = (Arc::clone(&session.ui), session.context.cancel.clone());
+        options.on_retry = Arc::new(move |error| {
+            cancel.check().inspect(|()| ui.advise(format_args!("{error}; trying again"))).is_ok()
+        });
+        Ok(options)
+    }
+}
+
+#[derive(clap::Args)]
+pub(crate) struct FromArgs {
+    /// The other repository [env for copy: LARDER_FROM_REPOSITORY]
+    #[arg(long, value_name = "LOCATION")]
+    from_repo: Option<OsString>,
+
+    /// Read its password from this file [env: LARDER_FROM_PASSWORD_FILE, or the password itself in
+    /// LARDER_FROM_PASSWORD]
+    #[arg(long, value_name = "FILE", conflicts_with = "from_password_command")]
+    from_password_file: Option<PathBuf>,
+
+    /// Take its password from what this shell command prints [env: LARDER_FROM_PASSWORD_COMMAND]
+    #[arg(long, value_name = "COMMAND")]
+    from_password_command: Option<OsString>,
+}
+
+impl FromArgs {
+    pub(crate) fn is_given(&self) -> bool {
+        self.from_repo.is_some()
+    }
+
+    pub(crate) fn settle(&self) -> Result<(OsString, PasswordSource)> {
+        let location = self.from_repo.clone().or_else(|| variable("LARDER_FROM_REPOSITORY"));
+        let location = location.ok_or_else(|| misuse("`--from-repo` is needed"))?;
+        let (file, command) = (self.from_password_file.clone(), self.from_password_command.clone());
+        let prompt = PasswordSource::Prompt("use `--from-password-file` or LARDER_FROM_PASSWORD.");
+        Ok((
+            location,
+            PasswordSource::choose(file, command, "LARDER_FROM_PASSWORD").unwrap_or(prompt),
+        ))
+    }
+}

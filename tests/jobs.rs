@@ -1,0 +1,170 @@
+//! Running unattended: the config file, `run`, hooks and metrics.
+
+use std::process::Stdio;
+
+use crate::support::{Outcome, PASSWORD, Sandbox};
+
+const CONFIG: &str = "home/.config/larder/config.toml";
+
+/// The job `nightly` saves `source`. Only the config file says where to, and with what password.
+fn with_job(keys: &str) -> Sandbox {
+    let mut sandbox = Sandbox::new();
+    sandbox.write("home/password", format!("\u{feff}{PASSWORD}\r\n\r\n"));
+    let (repo, source) = (sandbox.name("repo"), sandbox.name("source"));
+    let top = format!("repository = '{repo}'\npassword-file = '~/password'\n");
+    sandbox.write(CONFIG, format!("{top}\n[jobs.nightly]\nsources = ['{source}']\n{keys}\n"));
+    sandbox.write("source/file", "contents");
+    sandbox.variables =
+        ["LARDER_REPOSITORY", "LARDER_PASSWORD"].map(|name| (name.into(), String::new())).into();
+    sandbox
+}
+
+fn text(sandbox: &Sandbox, name: &str) -> String {
+    String::from_utf8(sandbox.read(name)).unwrap()
+}
+
+#[test]
+fn a_job_backs_up_forgets_its_own_prunes_and_checks_in_silence() {
+    let sandbox =
+        with_job("keep-last = 2\nexclude = ['*.tmp']\ncheck = '1/3'\nbefore = 'echo chatter'");
+    let by_hand = [sandbox.backup(""), sandbox.backup("--name nightly --host elsewhere")];
+    sandbox.write("source/scratch.tmp", "x");
+    for night in 0..4 {
+        sandbox.write("source/file", crate::support::random_bytes(night, 1 << 20));
+        sandbox.ok("-q run nightly").is_silent();
+    }
+    assert_eq!(sandbox.snapshot_ids("")[..2], by_hand);
+    assert_eq!(sandbox.snapshot_ids("").len(), 4);
+    assert!(
+        sandbox.repo_bytes() < 2_300_000 && !sandbox.ok("ls latest").stdout.contains("scratch")
+    );
+}
+
+#[test]
+fn the_partial_check_comes_round_to_damage() {
+    let sandbox = with_job("check = '1/3'");
+    sandbox.ok("run nightly");
+    sandbox.shell("printf X | dd bs=1 seek=25 conv=notrunc status=none of=$(find repo/data -type f -size -600c | head -1)");
+    let codes: Vec<_> = (0..3).map(|_| sandbox.run("-q run nightly").code.unwrap()).collect();
+    assert!(codes.contains(&4), "{codes:?}");
+}
+
+#[test]
+fn nothing_is_forgotten_after_a_failure_and_the_hooks_hear_of_it() {
+    let sandbox = with_job(
+        "keep-last = 1\nmetrics-file = '~/larder.prom'\nbefore = 'test ! -e veto'\n\
+         after = 'echo after $LARDER_EXIT_CODE >> log'\non-failure = 'echo \"$LARDER_JOB: $LARDER_ERROR\" >> log'",
+    );
+    sandbox.ok("run nightly");
+    assert!(
+        text(&sandbox, "home/larder.prom")
+            .contains("larder_backup_files_new{command=\"run\",name=\"nightly\"} 1\n")
+    );
+    sandbox.backup("--name nightly");
+    sandbox.shell("rm source/file");
+    sandbox.run("-q run nightly").exits(1).says("is empty now");
+    sandbox.write("veto", "");
+    sandbox.run("-q run nightly").exits(1).says("`before` hook failed");
+    assert_eq!(sandbox.snapshot_ids("").len(), 2);
+
+    let log = text(&sandbox, "log");
+    let starts: Vec<_> = log.lines().map(|line| &line[..7]).collect();
+    assert_eq!(starts, ["after 0", "after 1", "nightly", "after 1", "nightly"]);
+    assert!(log.contains("is empty now"));
+    let metrics = text(&sandbox, "home/larder.prom");
+    assert!(metrics.contains("larder_exit_code{command=\"run\",name=\"nightly\"} 1\n"));
+    assert!(metrics.contains("\nlarder_last_success_timestamp_seconds{"));
+}
+
+#[test]
+fn hooks_get_no_credentials() {
+    let sandbox = with_job("before = 'env > seen'");
+    let secrets = [
+        ("LARDER_PASSWORD", PASSWORD),
+        ("AWS_SECRET_ACCESS_KEY", "hunter2"),
+        ("LARDER_FROM_PASSWORD", "hunter2"),
+    ];
+    Outcome::of(sandbox.command("run nightly").envs(secrets)).exits(0);
+    let seen = text(&sandbox, "seen");
+    assert!(
+        seen.contains("LARDER_JOB=nightly")
+            && !seen.contains("PASSWORD")
+            && !seen.contains("hunter2")
+    );
+}
+
+#[test]
+fn a_second_copy_of_a_job_steps_aside() {
+    let sandbox = with_job("before = '$LARDER run nightly 2> second'");
+    sandbox.ok("run nightly");
+    assert!(text(&sandbox, "second").contains("steps aside"));
+    assert_eq!(sandbox.snapshot_ids("").len(), 1);
+}
+
+#[test]
+fn flags_beat_the_environment_which_beats_the_file() {
+    let sandbox = with_job("");
+    let with_variable =
+        |line| Outcome::of(sandbox.command(line).env("LARDER_REPOSITORY", "from-variable"));
+    with_variable("run nightly").exits(10).says("from-variable");
+    with_variable("run nightly -r from-flag").exits(10).says("from-flag");
+    sandbox.write("other.toml", "[jobs.x]\nsources = 'a'\nrepository = 'from-job'");
+    sandbox.run("snapshots --config other.toml --job x").exits(10).says(&sandbox.name("from-job"));
+    sandbox.run("run daily").exits(1).says("its jobs are: nightly");
+    sandbox.run("snapshots --config missing.toml").exits(1).says("missing.toml");
+}
+
+#[test]
+fn a_mistake_in_the_file_is_named_with_its_line() {
+    let cases = [
+        ("keep-dialy = 7", "line 6: unknown key `keep-dialy`; did you mean `keep-daily`?"),
+        ("keep_daily = 7", "did you mean `keep-daily`?"),
+        ("\nkeep-within = '7x'", "line 7: `keep-within` is wrong"),
+        ("exclude-caches = 'yes'", "must be true or false"),
+        ("password = 'hunter2'", "line 6: unknown key `password`"),
+        ("password-command = 'echo hunter2", "line 6: "),
+    ];
+    for (keys, message) in cases {
+        let outcome = with_job(keys).run("run nightly").exits(1).says(message);
+        assert!(!outcome.stderr.contains("hunter2"));
+    }
+}
+
+#[test]
+fn a_config_file_may_be_saved_as_utf16_with_crlf() {
+    let sandbox = with_job("");
+    let saved = format!("\u{feff}{}", text(&sandbox, CONFIG).trim_end().replace('\n', "\r\n"));
+    sandbox.write(CONFIG, saved.encode_utf16().flat_map(u16::to_be_bytes).collect::<Vec<_>>());
+    sandbox.ok("run nightly");
+    sandbox.write("home/password", "one\ntwo\n");
+    sandbox.run("run nightly").exits(1).says("2 lines of text");
+}
+
+#[test]
+fn without_a_terminal_or_a_password_standard_input_is_not_read() {
+    let sandbox = Sandbox::new();
+    let mut command = sandbox.command("snapshots");
+    let mut child = command
+        .env_remove("LARDER_PASSWORD")
+        .stdin(Stdio::piped())
+        .stderr(Stdio::piped())
+        .spawn()
+        .unwrap();
+    let _held_open = child.stdin.take();
+    Outcome::from(child.wait_with_output().unwrap())
+        .exits(1)
+        .says("no terminal")
+        .says("--password-file");
+}
+
+#[test]
+fn an_old_newest_snapshot_fails_the_age_check() {
+    let sandbox = Sandbox::new();
+    sandbox.run("snapshots --max-age 26h").exits(1);
+    let ago = |hours| jiff::Timestamp::now() - jiff::SignedDuration::from_hours(hours);
+    sandbox.backup("--time 2099-01-01 --host b");
+    sandbox.backup(&format!("--time {} --host b", ago(27)));
+    sandbox.backup(&format!("--time {} --host a", ago(25)));
+    sandbox.ok("-q snapshots --max-age 26h --host a").is_silent();
+    sandbox.run("-q snapshots --max-age 26h --host b").exits(1).says("older than 26h");
+}
