@@ -128,3 +128,19 @@ fn a_newer_format_is_refused_by_name() {
     sandbox.write("repo/config", config);
     sandbox.run("snapshots").exits(1).says("format version 9").says("upgrade");
 }
+
+#[test]
+fn every_command_has_an_example_a_man_page_and_completions() {
+    let sandbox = Sandbox::empty();
+    sandbox.ok("manpages man");
+    let (pages, script) =
+        (files::below(&sandbox.path("man")), sandbox.ok("completions bash").stdout);
+    assert!(pages.len() > 25);
+    for page in pages {
+        let words = page.file_stem().unwrap().to_str().unwrap().replace('-', " ");
+        sandbox.ok(&format!("{} --help", &words["larder".len()..])).says("Example");
+        assert!(script.contains(words.rsplit(' ').next().unwrap()), "{words}");
+    }
+    sandbox.write("script", script);
+    sandbox.shell("bash -n script");
+}

@@ -1,30 +1,12 @@
 //! Signals, power cuts and full disks.
 
 use std::io::Write;
-use std::process::{Child, Stdio};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
-use rustix::process::{Pid, Signal, kill_process};
+use rustix::process::Signal;
 
+use crate::support::processes::{start, stop, wait_until};
 use crate::support::{Outcome, Sandbox, random_bytes, skip, text_bytes};
-
-fn start(sandbox: &Sandbox, command: &str) -> Child {
-    let mut command = sandbox.command(command);
-    command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap()
-}
-
-fn stop(child: Child, signal: Signal) -> Outcome {
-    kill_process(Pid::from_child(&child), signal).unwrap();
-    child.wait_with_output().unwrap().into()
-}
-
-fn wait_until(condition: impl Fn() -> bool) {
-    let began = Instant::now();
-    while !condition() {
-        assert!(began.elapsed() < Duration::from_secs(60), "it never happened");
-        std::thread::sleep(Duration::from_millis(1));
-    }
-}
 
 fn has_locks(sandbox: &Sandbox) -> bool {
     sandbox.repo().join("locks").read_dir().unwrap().next().is_some()

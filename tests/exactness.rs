@@ -27,7 +27,7 @@ fn set_xattr(path: PathBuf, name: &str, value: &[u8]) {
 }
 
 /// `None` unless this is root.
-fn with_every_oddity() -> Option<Sandbox> {
+pub(crate) fn with_every_oddity() -> Option<Sandbox> {
     if !is_root() {
         skip("it takes root to make devices and give files away");
         return None;

@@ -1,5 +1,7 @@
 //! The real binary, end to end, on real files.
 
+mod analyze;
+mod archives;
 mod backup;
 mod commands;
 mod copy;
@@ -8,8 +10,10 @@ mod damage;
 mod exactness;
 mod excludes;
 mod forget;
+mod inspect;
 mod jobs;
 mod keys;
+mod mount;
 mod network;
 mod restore;
 mod stores;

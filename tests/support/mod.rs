@@ -1,6 +1,7 @@
 //! A folder with a repository and a source in it, and ways to run the binary there.
 
 pub(crate) mod files;
+pub(crate) mod processes;
 pub(crate) mod proxy;
 pub(crate) mod servers;
 

@@ -1,6 +1,7 @@
 //! Real servers on loopback. `cargo xtask test` fetches those that the machine lacks.
 
 use std::net::{TcpListener, TcpStream};
+use std::os::unix::fs::MetadataExt;
 use std::os::unix::process::CommandExt;
 use std::path::PathBuf;
 use std::process::{Child, Command, Stdio};
@@ -103,7 +104,7 @@ impl Sandbox {
     pub(crate) fn serve_sftp(&mut self) -> Option<Server> {
         let (sshd, ssh, root) = (find("sshd")?, find("ssh")?, self.name(""));
         // As root, it would need an account and a folder of its own.
-        let user = if is_root() { "nobody".to_owned() } else { larder_fs::current_username() };
+        let user = if is_root() { "daemon".to_owned() } else { larder_fs::current_username() };
         self.shell("mkdir ssh server; cd ssh; for key in host user; do ssh-keygen -q -t ed25519 -N '' -f $key; done");
         let settings =
             "StrictModes no\nPidFile none\nListenAddress 127.0.0.1\nSubsystem sftp internal-sftp";
@@ -112,13 +113,14 @@ impl Sandbox {
             format!("HostKey {root}ssh/host\nAuthorizedKeysFile {root}ssh/user.pub\n{settings}\n"),
         );
         if is_root() {
-            self.shell("chmod a+x .; chown nobody ssh/host server");
+            self.shell("chmod a+x .; chown daemon ssh/host server");
         }
         let server = start(|port| {
             let mut command = self.program(&sshd);
             command.args(["-D", "-e", "-f", "ssh/sshd_config", "-p", &port.to_string()]);
             if is_root() {
-                command.uid(NOBODY).gid(NOBODY);
+                let uid = self.path("server").metadata().unwrap().uid();
+                command.uid(uid).gid(NOBODY);
             }
             command
         });

@@ -5,6 +5,7 @@
 //! `larder-pack`, which compresses many together. Large chunks compressed one by one were rejected:
 //! they cost a quarter more on source trees, and their deltas are several times larger.
 
+pub mod analysis;
 mod chunker;
 pub mod delta;
 mod id;

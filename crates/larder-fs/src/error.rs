@@ -17,6 +17,10 @@ pub enum Error {
     NotInSnapshot(Vec<u8>),
     #[error("nothing in the snapshot matches what was to be included")]
     NothingIncluded,
+    #[error("cannot write the output: {0}")]
+    Output(io::Error),
+    #[error("cannot read the archive, so nothing was saved: {0}")]
+    Archive(io::Error),
     #[error("cannot {action} {}: {error}", Text(.path))]
     Io { action: &'static str, path: Vec<u8>, error: io::Error },
 }

@@ -4,9 +4,11 @@
 //! for. Working by path was rejected: it fails beyond `PATH_MAX`, and lets whoever can write to a
 //! folder redirect a backup or a restore with a well-timed symlink.
 
+mod archive;
 mod backup;
 mod error;
 mod folder;
+mod mount;
 mod owners;
 mod pattern;
 mod restore;
@@ -14,8 +16,10 @@ mod status;
 pub mod typed;
 mod xattr;
 
+pub use archive::{dump_file, dump_tar, import};
 pub use backup::{BackupOptions, BackupSummary, Excludes, Marker, Source, backup, backup_stream};
 pub use error::{Error, Result};
+pub use mount::mount;
 pub use owners::current_username;
 pub use pattern::{Case, PatternError, Patterns};
 pub use restore::{Overwrite, RestoreOptions, RestoreSummary, restore};

@@ -94,6 +94,11 @@ impl Patterns {
         self.matches_from(0, path, is_folder)
     }
 
+    /// Whether `path` itself is matched, and not merely a folder above it.
+    pub fn names(&self, path: &[u8], is_folder: bool) -> bool {
+        self.matches_from(components(path).count(), path, is_folder)
+    }
+
     /// Disregards matches of fewer than `least` components.
     pub(crate) fn matches_from(&self, least: usize, path: &[u8], is_folder: bool) -> bool {
         let mut spelled = Spelled::new(path);

@@ -7,6 +7,7 @@
 mod live;
 mod prune;
 mod retention;
+mod usage;
 
 pub use live::{Live, Locator, Mark};
 pub use prune::{
@@ -14,3 +15,4 @@ pub use prune::{
     tidy,
 };
 pub use retention::{Count, Group, GroupBy, Period, Policy, Reason, RetentionError, Verdict};
+pub use usage::{SnapshotUsage, Usage};

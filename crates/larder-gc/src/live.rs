@@ -49,6 +49,7 @@ pub struct Live {
     packs: HashMap<PackId, Vec<Mark>>,
     unlocated_nodes: HashSet<ChunkId>,
     marked: u32,
+    marked_bytes: u64,
 }
 
 impl Live {
@@ -59,7 +60,10 @@ impl Live {
         root: ChunkId,
         locator: &mut dyn Locator,
     ) -> Result<()> {
-        let mut needs = Needs::new(catalog, root);
+        self.mark_needs(Needs::new(catalog, root), locator)
+    }
+
+    pub(crate) fn mark_needs(&mut self, mut needs: Needs, locator: &mut dyn Locator) -> Result<()> {
         while let Some(need) = needs.next() {
             let is_new = match (locator.locate(need)?, need) {
                 (Some(held), _) => self.mark(&held),
@@ -90,10 +94,16 @@ impl Live {
         let before = marks[copy.slot()];
         if !before.is_live() {
             self.marked = (self.marked + 1).min(u32::MAX >> 2);
+            self.marked_bytes += copy.share_bytes();
             marks[copy.slot()].0 = self.marked << 2;
         }
         marks[copy.slot()].0 |= how;
         before
+    }
+
+    /// The rank of the last copy marked, and what all marked copies take in their packs.
+    pub(crate) fn progress(&self) -> (u32, u64) {
+        (self.marked, self.marked_bytes)
     }
 
     /// By slot. It is empty for a pack that holds nothing live.

@@ -89,6 +89,12 @@ impl TreeBuilder {
         std::mem::replace(&mut self.current, outer).finish(writer)
     }
 
+    /// Ends the current folder, and adds it to the one above with the name and metadata of `entry`.
+    pub fn close(&mut self, writer: &mut Writer, entry: Entry) -> Result<()> {
+        let kind = EntryKind::Folder(self.leave(writer)?);
+        self.add(writer, Entry { kind, ..entry })
+    }
+
     /// Of the entries added so far.
     pub fn totals(&self) -> Totals {
         self.totals

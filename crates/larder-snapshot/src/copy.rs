@@ -153,10 +153,7 @@ pub fn copy_tree(
                 tree.enter(previous);
                 open.push(entry);
             }
-            Task::Leave => {
-                let kind = EntryKind::Folder(tree.leave(writer)?);
-                open.pop().map_or(Ok(()), |entry| tree.add(writer, Entry { kind, ..entry }))?;
-            }
+            Task::Leave => open.pop().map_or(Ok(()), |entry| tree.close(writer, entry))?,
             Task::Add(entry) => {
                 writer.catalog().repository().context().observer.advance(entry.bytes());
                 tree.add(writer, entry)?;

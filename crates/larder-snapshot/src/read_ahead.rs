@@ -1,7 +1,6 @@
 //! Files' contents strictly in order, for consumers that cannot take them frame by frame.
 
-use larder_chunk::ChunkId;
-use larder_repo::{Catalog, Error, Ordered, Result};
+use larder_repo::{Catalog, Ordered, Result};
 
 use crate::node::malformed;
 use crate::{Content, Piece, Pieces};
@@ -18,7 +17,7 @@ pub enum Part<T> {
 
 enum Wanted<T> {
     Ready(Result<Part<T>>),
-    Chunk(ChunkId, u32),
+    Piece(Piece),
 }
 
 /// Runs through `items` ahead of its consumer, and has the workers fetch their contents meanwhile.
@@ -44,6 +43,11 @@ impl<I: Iterator<Item = Result<(T, Option<Content>)>>, T: Send + 'static> ReadAh
         }
     }
 
+    /// Delivers `pieces` before the first item.
+    pub fn beginning_with(self, pieces: Pieces) -> Self {
+        Self { pieces: Some(pieces), ..self }
+    }
+
     /// The next part, which stays the next.
     pub fn peek(&mut self) -> Option<&Result<Part<T>>> {
         while self.ready.as_slice().is_empty() {
@@ -65,11 +69,11 @@ impl<I: Iterator<Item = Result<(T, Option<Content>)>>, T: Send + 'static> ReadAh
         let (mut batch, mut batch_bytes) = (Vec::new(), 0);
         while batch_bytes < BATCH_BYTES && batch.len() < BATCH_PARTS {
             batch.push(match self.pieces.as_mut().and_then(Pieces::next) {
-                Some(Ok(Piece::Chunk { id, bytes, .. })) => {
-                    batch_bytes += u64::from(bytes);
-                    Wanted::Chunk(id, bytes)
+                Some(Ok(piece)) => {
+                    batch_bytes += piece.id().map_or(0, |_| piece.bytes());
+                    Wanted::Piece(piece)
                 }
-                Some(hole) => Wanted::Ready(hole.map(|hole| Part::Hole(hole.bytes()))),
+                Some(Err(error)) => Wanted::Ready(Err(error)),
                 None => {
                     let Some(item) = self.items.next() else { break };
                     let content = item.as_ref().ok().and_then(|(_, content)| content.as_ref());
@@ -82,13 +86,20 @@ impl<I: Iterator<Item = Result<(T, Option<Content>)>>, T: Send + 'static> ReadAh
     }
 }
 
-fn fetch<T>(catalog: &Catalog, wanted: Wanted<T>) -> Result<Part<T>, Error> {
+fn fetch<T>(catalog: &Catalog, wanted: Wanted<T>) -> Result<Part<T>> {
     match wanted {
         Wanted::Ready(part) => part,
-        Wanted::Chunk(id, bytes) => match catalog.read(&id)? {
-            chunk if chunk.len() == bytes as usize => Ok(Part::Data(chunk.to_vec())),
+        Wanted::Piece(piece) => Part::read(catalog, piece),
+    }
+}
+
+impl<T> Part<T> {
+    pub fn read(catalog: &Catalog, piece: Piece) -> Result<Self> {
+        let Some(id) = piece.id() else { return Ok(Self::Hole(piece.bytes())) };
+        match catalog.read(&id)? {
+            chunk if chunk.len() as u64 == piece.bytes() => Ok(Self::Data(chunk.to_vec())),
             _ => Err(malformed(id, "it is not as long as the snapshot says")),
-        },
+        }
     }
 }
 

@@ -2,7 +2,7 @@
 
 use larder_repo::{Error, Result, Writer};
 
-use crate::{Entry, EntryKind, Record, Step, TreeBuilder, Walk};
+use crate::{Entry, Record, Step, TreeBuilder, Walk};
 
 /// Decides what a rewritten snapshot keeps.
 pub trait Sieve {
@@ -33,10 +33,7 @@ pub fn rewrite(
                 open.push(entry);
             }
             Step::Entry(entry) => tree.add(writer, entry)?,
-            Step::Leave => {
-                let kind = EntryKind::Folder(tree.leave(writer)?);
-                open.pop().map_or(Ok(()), |entry| tree.add(writer, Entry { kind, ..entry }))?;
-            }
+            Step::Leave => open.pop().map_or(Ok(()), |entry| tree.close(writer, entry))?,
             Step::Unreadable(error) => {
                 sieve.unreadable(walk.path(), error)?;
                 removed += 1;

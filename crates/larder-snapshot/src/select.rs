@@ -95,6 +95,12 @@ impl Snapshots {
         snapshots.damaged.pop().map_or(Ok(snapshots), |(_, error)| Err(error))
     }
 
+    pub fn warn_of_damage(&self) {
+        self.damaged.iter().for_each(|(_, error)| {
+            self.repository.warn(format_args!("{error}; run `larder check`"))
+        });
+    }
+
     pub fn contains(&self, id: SnapshotId) -> bool {
         self.readable.iter().any(|snapshot| snapshot.id == id)
     }

@@ -4,12 +4,13 @@ use std::ffi::OsString;
 use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
 
-use anyhow::Result;
+use anyhow::{Context as _, Result};
 use clap::Args;
 use jiff::tz::TimeZone;
+use larder_chunk::ChunkId;
 use larder_fs::Source;
-use larder_repo::{Context, Repository};
-use larder_snapshot::{Filter, Moment, Record, Snapshot, Snapshots};
+use larder_repo::{Catalog, Context, Repository};
+use larder_snapshot::{Filter, Moment, Record, Snapshot, Snapshots, Text, absolute, find_entry};
 
 use crate::units;
 
@@ -60,6 +61,17 @@ impl FilterArgs {
         Ok(Snapshots::load(repository)?.resolve(name, &self.filter()?)?.clone())
     }
 
+    /// As `many`, with a warning for each snapshot that is damaged.
+    pub(crate) fn readable(
+        &self,
+        repository: &Repository,
+        names: &[String],
+    ) -> Result<Vec<Snapshot>> {
+        let snapshots = Snapshots::load(repository)?;
+        snapshots.warn_of_damage();
+        self.many(&snapshots, names)
+    }
+
     /// Those that are named or, if none is, all that match. Oldest first.
     pub(crate) fn many(&self, snapshots: &Snapshots, names: &[String]) -> Result<Vec<Snapshot>> {
         let filter = self.filter()?;
@@ -75,6 +87,20 @@ impl FilterArgs {
 pub(crate) struct Place {
     pub(crate) snapshot: String,
     pub(crate) path: Vec<u8>,
+}
+
+impl Place {
+    /// The listing of its folder, in the snapshot whose root is `root`.
+    pub(crate) fn folder(&self, catalog: &Catalog, root: ChunkId) -> Result<ChunkId> {
+        let path = absolute(&self.path);
+        match find_entry(catalog, root, &path)? {
+            None if path.is_empty() => Ok(root),
+            None => Err(larder_fs::Error::NotInSnapshot(path).into()),
+            Some(entry) => {
+                entry.folder().with_context(|| format!("{} is not a folder", Text(&path)))
+            }
+        }
+    }
 }
 
 impl From<OsString> for Place {

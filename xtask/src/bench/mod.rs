@@ -7,6 +7,7 @@
 //! Tables go to standard output, and progress to standard error.
 
 mod compare;
+mod distance;
 mod files;
 mod home;
 mod measure;
@@ -22,7 +23,7 @@ use std::fs;
 use std::num::NonZeroUsize;
 use std::path::PathBuf;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use clap::ValueEnum;
 
 use self::home::Home;
@@ -62,6 +63,14 @@ pub(crate) struct Options {
     #[arg(long, value_name = "N")]
     threads: Option<NonZeroUsize>,
 
+    /// Pass --parity to larder's init
+    #[arg(long, value_name = "PERCENT")]
+    parity: Option<String>,
+
+    /// Keep the repositories on a REST server with this round trip (for larder, restic and rustic)
+    #[arg(long, value_name = "MS")]
+    round_trip: Option<u64>,
+
     /// Empty the whole machine's page cache before each step (needs root)
     #[arg(long)]
     cold: bool,
@@ -72,6 +81,11 @@ pub(crate) struct Options {
 }
 
 pub(crate) fn run(options: &Options) -> Result<()> {
+    let is_local = |tool: &Tool| matches!(tool, Tool::Borg | Tool::Bupstash);
+    ensure!(
+        options.round_trip.is_none() || !options.tools.iter().any(is_local),
+        "borg and bupstash cannot use a REST server; leave them out with --tools"
+    );
     let home = Home::open(&options.dir)?;
     apt::require(&["time"])?;
     let tools = Tool::value_variants().iter().filter(|tool| options.tools.contains(tool));

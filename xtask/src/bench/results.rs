@@ -56,7 +56,7 @@ pub(super) struct Sample {
 
 /// In the order of the tables' rows.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) enum Step {
+pub(crate) enum Step {
     FirstBackup,
     UnchangedBackup,
     /// Counted from 1; the first backup is night 0.
@@ -64,6 +64,9 @@ pub(super) enum Step {
     RestoreFirst,
     RestoreLast,
     Check,
+    Find,
+    Diff,
+    Dump,
     Prune,
     /// The last night's data into an empty repository: the size that a prune can hope for.
     FreshBackup,
@@ -78,6 +81,9 @@ impl fmt::Display for Step {
             Self::RestoreFirst => "restore, first",
             Self::RestoreLast => "restore, last",
             Self::Check => "full check",
+            Self::Find => "find",
+            Self::Diff => "diff",
+            Self::Dump => "dump one file",
             Self::Prune => "forget and prune",
             Self::FreshBackup => "fresh backup, last",
         })

@@ -3,9 +3,11 @@
 use std::fs;
 use std::path::{Path, PathBuf};
 use std::process::Command;
+use std::time::Duration;
 
 use anyhow::{Context, Result};
 
+use super::distance::Server;
 use super::home::Home;
 use super::measure::{Usage, measure};
 use super::results::{Sample, Step};
@@ -22,6 +24,7 @@ pub(super) struct Trial<'a> {
     dataset: &'a dyn Dataset,
     home: &'a Home,
     cold: bool,
+    server: Option<Server>,
     work: PathBuf,
     source: PathBuf,
     source_bytes: u64,
@@ -47,6 +50,10 @@ impl<'a> Trial<'a> {
             dataset,
             home,
             cold: options.cold,
+            server: options
+                .round_trip
+                .map(|ms| Server::start(&work, Duration::from_millis(ms)))
+                .transpose()?,
             work,
             source,
             source_bytes,
@@ -55,8 +62,11 @@ impl<'a> Trial<'a> {
     }
 
     pub(super) fn run(mut self, programs: &[Program]) -> Result<Vec<Sample>> {
-        let mut repositories =
-            programs.iter().map(|p| Repository::init(p, &self.work)).collect::<Result<Vec<_>>>()?;
+        let port = self.server.as_ref().map(|server| server.port);
+        let mut repositories = programs
+            .iter()
+            .map(|p| Repository::init(p, &self.work, port))
+            .collect::<Result<Vec<_>>>()?;
 
         self.back_up(Step::FirstBackup, &mut repositories)?;
         self.back_up(Step::UnchangedBackup, &mut repositories)?;
@@ -70,6 +80,12 @@ impl<'a> Trial<'a> {
         }
         self.check(&repositories)?;
         if self.workload == Workload::TreeNights {
+            for repository in &repositories {
+                for (step, command) in repository.inspections(&self.source)? {
+                    let usage = self.time(&command, repository, 0)?;
+                    self.record(step, repository, usage, None);
+                }
+            }
             repositories.iter().try_for_each(|repository| self.prune(repository))?;
         }
 
@@ -125,7 +141,7 @@ impl<'a> Trial<'a> {
         repository.restore(&self.source, &target).run_quietly()?;
         self.verify_and_delete(repository, &target).context("after pruning")?;
 
-        let fresh = Repository::init(repository.program, &self.work.join("fresh"))?;
+        let fresh = Repository::init(repository.program, &self.work.join("fresh"), None)?;
         self.back_up(Step::FreshBackup, &mut [fresh])
     }
 

@@ -15,9 +15,9 @@ mod stream;
 use std::path::PathBuf;
 
 use larder_repo::{
-    Catalog, Ordered, Repository, SnapshotId, Unit, WriteOptions, WriteStats, Writer,
+    Catalog, Change, Ordered, Repository, SnapshotId, Unit, WriteOptions, WriteStats, Writer,
 };
-use larder_snapshot::{Record, Snapshot, Snapshots};
+use larder_snapshot::{Entry, Record, Snapshot, Snapshots};
 
 use self::estimate::Estimate;
 pub use self::exclude::{Excludes, Marker};
@@ -67,6 +67,24 @@ pub struct BackupSummary {
     pub stored: WriteStats,
 }
 
+impl BackupSummary {
+    /// Counts a file, given what the parent snapshot has at its path.
+    pub(crate) fn count(&mut self, old: Option<&Entry>, new: &Entry) -> Change {
+        let (change, count) = match old {
+            None => (Change::New, &mut self.files_new),
+            Some(old)
+                if (&old.kind, old.modified, &old.attributes)
+                    == (&new.kind, new.modified, &new.attributes) =>
+            {
+                (Change::Unchanged, &mut self.files_unchanged)
+            }
+            Some(_) => (Change::Changed, &mut self.files_changed),
+        };
+        *count += 1;
+        change
+    }
+}
+
 /// Saves `sources` as a snapshot. `record` says when and by whom; the rest of it is filled in.
 pub fn backup(
     repository: &Repository,
@@ -99,15 +117,13 @@ pub fn backup(
     }
 }
 
-fn begin(
+pub(crate) fn begin(
     repository: &Repository,
     record: &mut Record,
     options: &BackupOptions,
 ) -> Result<(Writer, Option<Snapshot>)> {
     let snapshots = Snapshots::load(repository)?;
-    for (_, error) in &snapshots.damaged {
-        repository.warn(format_args!("{error}; run `larder check`"));
-    }
+    snapshots.warn_of_damage();
     let parent = snapshots.parent_for(record).cloned();
     record.parent = parent.as_ref().map(|parent| parent.id);
     let catalog: Catalog = repository.catalog()?;
@@ -144,7 +160,7 @@ fn pass(
     saver.finish(writer, record)
 }
 
-fn finish(
+pub(crate) fn finish(
     writer: &mut Writer,
     mut record: Record,
     summary: BackupSummary,

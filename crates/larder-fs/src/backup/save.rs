@@ -4,7 +4,7 @@ use std::collections::HashMap;
 use std::sync::Arc;
 
 use larder_chunk::ChunkId;
-use larder_repo::{Change, Observer, Repository, Writer};
+use larder_repo::{Observer, Repository, Writer};
 use larder_snapshot::{
     Attributes, Content, Entry, EntryKind, FileWriter, Record, Stamp, TreeBuilder,
 };
@@ -156,18 +156,7 @@ impl<'a> Saver<'a> {
             self.fail(&path, "it kept changing while it was read, so its copy may be inconsistent");
         }
         if entry.folder().is_none() {
-            let (change, count) = match previous {
-                None => (Change::New, &mut self.summary.files_new),
-                Some(old)
-                    if (&old.kind, old.modified, &old.attributes)
-                        == (&entry.kind, entry.modified, &entry.attributes) =>
-                {
-                    (Change::Unchanged, &mut self.summary.files_unchanged)
-                }
-                Some(_) => (Change::Changed, &mut self.summary.files_changed),
-            };
-            *count += 1;
-            self.observer.handled(&path, change);
+            self.observer.handled(&path, self.summary.count(previous.as_ref(), &entry));
         }
         self.has_saved_a_source |= is_source;
         Ok(self.tree.add(writer, entry)?)

@@ -100,6 +100,10 @@ impl PackStatus {
         self.info.bytes
     }
 
+    pub fn parity_bytes(&self) -> u64 {
+        self.info.bytes.saturating_sub(self.info.footer.range().end)
+    }
+
     /// Whether a new snapshot may rely on it.
     pub fn counts(&self) -> bool {
         self.found_bytes == Some(self.info.bytes) && !self.is_retired && !self.has_lost_footer

@@ -113,9 +113,7 @@ pub(super) fn judge(
     by: GroupBy,
     ui: &Ui,
 ) -> Result<Vec<SnapshotId>> {
-    for (_, error) in &all.damaged {
-        ui.warn(format_args!("{error}; run `larder check`"));
-    }
+    all.warn_of_damage();
     chosen.iter().for_each(|snapshot| _ = all.is_credible(snapshot));
     let groups = policy.apply(chosen, by, repository.context().platform.now())?;
     warn_of_lone_snapshots(&groups, ui);

@@ -1,17 +1,28 @@
 //! One module for each command.
 
+mod analyze;
 mod backup;
 mod check;
+mod completions;
 mod copy;
+mod diff;
+mod dump;
+mod find;
 mod forget;
+mod history;
+mod import;
 mod init;
 mod key;
 mod ls;
+mod manpages;
+mod mount;
 mod prune;
 mod repair;
 mod restore;
+mod rewrite;
 mod run;
 mod snapshots;
+mod stats;
 mod tag;
 mod unlock;
 
@@ -39,6 +50,17 @@ pub(crate) enum Command {
     Tag(tag::Tag),
     Unlock(unlock::Unlock),
     Copy(copy::CopySnapshots),
+    Find(find::Find),
+    History(history::History),
+    Diff(diff::Diff),
+    Dump(dump::Dump),
+    Mount(mount::Mount),
+    Stats(stats::Stats),
+    Import(import::Import),
+    Rewrite(rewrite::Rewrite),
+    Analyze(analyze::Analyze),
+    Completions(completions::Completions),
+    Manpages(manpages::Manpages),
     #[command(subcommand)]
     Key(key::Key),
 }
@@ -59,6 +81,17 @@ impl Command {
             Self::Repair(command) => command.run(session),
             Self::Run(command) => command.run(session),
             Self::Copy(command) => command.run(session),
+            Self::Find(command) => command.run(session),
+            Self::History(command) => command.run(session),
+            Self::Diff(command) => command.run(session),
+            Self::Dump(command) => command.run(session),
+            Self::Mount(command) => command.run(session),
+            Self::Stats(command) => command.run(session),
+            Self::Import(command) => command.run(session),
+            Self::Rewrite(command) => command.run(session),
+            Self::Analyze(command) => command.run(session),
+            Self::Completions(command) => command.run(session),
+            Self::Manpages(command) => command.run(session),
             Self::Key(command) => command.run(session),
         }
     }

@@ -1,5 +1,6 @@
 //! All output. Results go to standard output; trouble and progress go to standard error.
 
+pub(crate) mod chart;
 pub(crate) mod format;
 pub(crate) mod json;
 mod progress;

@@ -22,6 +22,7 @@ pub(crate) struct Program {
     pub(super) executable: PathBuf,
     /// Arguments that precede every command.
     pub(super) arguments: Vec<String>,
+    pub(super) parity: Option<String>,
 }
 
 impl Program {
@@ -44,7 +45,8 @@ impl Program {
         let arguments = threads
             .map(|threads| vec!["--threads".to_owned(), threads.to_string()])
             .unwrap_or_default();
-        Ok(Self { tool, version: version(tool, &executable)?, executable, arguments })
+        let parity = options.parity.clone().filter(|_| tool == Tool::Larder);
+        Ok(Self { tool, version: version(tool, &executable)?, executable, arguments, parity })
     }
 }
 

@@ -4,8 +4,10 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::{env, fs};
 
-use anyhow::Result;
+use crate::bench::results::Step;
+use anyhow::{Context, Result};
 use clap::ValueEnum;
+use serde_json::Value;
 
 use super::{Program, Tool};
 use crate::bench::files;
@@ -17,17 +19,20 @@ const PASSWORD: &str = "benchmark";
 pub(crate) struct Repository<'a> {
     pub(crate) program: &'a Program,
     folder: PathBuf,
+    /// The port of a REST server for the folder above.
+    server: Option<u16>,
     snapshots: usize,
 }
 
 impl<'a> Repository<'a> {
-    pub(crate) fn init(program: &'a Program, parent: &Path) -> Result<Self> {
+    pub(crate) fn init(program: &'a Program, parent: &Path, server: Option<u16>) -> Result<Self> {
         let repository =
-            Self { program, folder: parent.join(program.tool.to_string()), snapshots: 0 };
+            Self { program, folder: parent.join(program.tool.to_string()), server, snapshots: 0 };
         fs::create_dir_all(repository.cache())?;
         match program.tool {
             Tool::Larder | Tool::Restic | Tool::Rustic => {
-                repository.command(&["init"]).run_quietly()?
+                let parity = program.parity.iter().map(|parity| format!("--parity={parity}"));
+                repository.command(&["init"]).args(parity).run_quietly()?
             }
             Tool::Borg => repository.command(&["init", "--encryption", "repokey"]).run_quietly()?,
             Tool::Bupstash => {
@@ -96,6 +101,26 @@ impl<'a> Repository<'a> {
         }
     }
 
+    /// Looks into the history of the Linux tree at `source`, for the tools that are compared on this.
+    pub(crate) fn inspections(&self, source: &Path) -> Result<Vec<(Step, Command)>> {
+        if !matches!(self.program.tool, Tool::Larder | Tool::Restic) {
+            return Ok(Vec::new());
+        }
+        let snapshots: Value =
+            serde_json::from_str(&self.command(&["snapshots", "--json"]).read()?)?;
+        let id = |snapshot: Option<&Value>| Some(snapshot?["id"].as_str()?.to_owned());
+        let ends = snapshots.as_array().and_then(|all| id(all.first()).zip(id(all.last())));
+        let (first, last) = ends.context("no snapshots are listed")?;
+        Ok(vec![
+            (Step::Find, self.command(&["find", "Kconfig.debug"])),
+            (Step::Diff, self.command(&["diff", &first, &last])),
+            (
+                Step::Dump,
+                self.command(&["dump", &last, &source.join("kernel/fork.c").to_string_lossy()]),
+            ),
+        ])
+    }
+
     /// Frees all that the latest snapshot does not need, for the tools that are compared on this.
     pub(crate) fn prune(&self) -> Option<Command> {
         matches!(self.program.tool, Tool::Larder | Tool::Restic)
@@ -109,7 +134,9 @@ impl<'a> Repository<'a> {
             Tool::Larder | Tool::Restic | Tool::Rustic => command
                 .env(variable_prefix(self.program.tool) + "PASSWORD", PASSWORD)
                 .arg("-r")
-                .arg(self.path())
+                .arg(self.server.map_or(self.path(), |port| {
+                    format!("rest:http://127.0.0.1:{port}/{}/repository", self.program.tool).into()
+                }))
                 .arg("--cache-dir")
                 .arg(self.cache()),
             Tool::Borg => command

@@ -123,17 +123,12 @@ impl Call<'_> {
         let mut fs = self.sftp.fs();
         match fs.dir_builder().permissions(0o700.into()).create(path).await {
             Err(_) if fs.metadata(path).await.is_ok() => Ok(()),
-            made => made.map_err(Into::into).and(self.sync_parent(path).await),
+            made => Ok(made?),
         }
     }
 
-    /// OpenSSH lets a folder be opened and synced like a file. Other servers may not.
-    async fn sync_parent(&self, path: &Path) -> Result<()> {
-        let parent = path.parent().filter(|parent| *parent != "").unwrap_or(".".as_ref());
-        match async { self.sftp.open(parent).await?.sync_all().await }.await {
-            Err(SftpError::SftpError(..) | SftpError::UnsupportedExtension(_)) => Ok(()),
-            synced => Ok(synced?),
-        }
+    async fn sync(&self, file: &mut File) -> Result<()> {
+        if self.sftp.support_fsync() { Ok(file.sync_all().await?) } else { Ok(()) }
     }
 
     /// Runs `step`, and once more after making the folder of `path` if that was missing.
@@ -149,7 +144,7 @@ impl Call<'_> {
         step().await
     }
 
-    async fn upload(&self, partial: &Path, bytes: &[u8]) -> Result<()> {
+    async fn upload(&self, partial: &Path, bytes: &[u8]) -> Result<File> {
         let open =
             async || Ok(self.sftp.options().write(true).create_new(true).open(partial).await?);
         let mut file = self.in_folder_of(partial, open).await?;
@@ -166,10 +161,7 @@ impl Call<'_> {
             }
             _ => error,
         })?;
-        if self.sftp.support_fsync() {
-            file.sync_all().await?;
-        }
-        Ok(file.close().await?)
+        self.sync(&mut file).await.map(|()| file)
     }
 
     async fn create(&self, name: FileName, bytes: &[u8]) -> Result<()> {
@@ -181,18 +173,23 @@ impl Call<'_> {
             true => Ok(self.sftp.fs().hard_link(&partial, &path).await?),
             false => Ok(self.sftp.fs().rename(&partial, &path).await?),
         };
-        let mut outcome = self.upload(&partial, bytes).await;
-        if outcome.is_ok() {
-            outcome = self.in_folder_of(&path, name_it).await;
-            if outcome.is_err() && fs.metadata(&path).await.is_ok() {
-                outcome = Err(failure(Cause::Exists, "it exists"));
+        let outcome = async {
+            let mut file = self.upload(&partial, bytes).await?;
+            match self.in_folder_of(&path, name_it).await {
+                Err(_) if fs.metadata(&path).await.is_ok() => {
+                    return Err(failure(Cause::Exists, "it exists"));
+                }
+                named => named?,
             }
+            // No folder can be synced from here. On a journalling file system, this commits the name.
+            self.sync(&mut file).await?;
+            Ok(file.close().await?)
         }
+        .await;
         if links || outcome.is_err() {
             let _ = fs.remove_file(&partial).await;
         }
-        outcome?;
-        self.sync_parent(&path).await
+        outcome
     }
 
     async fn read(&self, name: FileName, range: Range<u64>) -> Result<Vec<u8>> {
@@ -301,11 +298,7 @@ impl Backend for SftpServer {
     }
 
     async fn delete(&self, name: FileName) -> Result<()> {
-        self.attempt(async |call| {
-            call.sftp.fs().remove_file(call.path(name)).await?;
-            call.sync_parent(&call.path(name)).await
-        })
-        .await
+        self.attempt(async |call| Ok(call.sftp.fs().remove_file(call.path(name)).await?)).await
     }
 
     async fn clear_partial_writes(&self) -> Result<u64> {

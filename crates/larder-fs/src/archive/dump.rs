@@ -1,0 +1,176 @@
+//! Writing a file, or a folder as a pax archive.
+
+use std::collections::HashMap;
+use std::io::{self, Read, Write};
+
+use larder_chunk::ChunkId;
+use larder_repo::Catalog;
+use larder_snapshot::{Content, Entry, EntryKind, FileTime, Part, ReadAhead, Step, Walk};
+use tar::{EntryType, Header};
+
+use super::XATTR_KEY;
+use crate::{Error, Result};
+
+const BLOCK_BYTES: u64 = 512;
+
+/// Writes each item's bytes, and after them its content.
+fn write_all(
+    catalog: &Catalog,
+    items: impl Iterator<Item = larder_repo::Result<(Vec<u8>, Option<Content>)>>,
+    mut out: impl Write,
+) -> Result<()> {
+    for part in ReadAhead::new(catalog, items) {
+        catalog.repository().context().cancel.check()?;
+        match part? {
+            Part::Item(bytes) | Part::Data(bytes) => out.write_all(&bytes),
+            Part::Hole(bytes) => io::copy(&mut io::repeat(0).take(bytes), &mut out).map(drop),
+        }
+        .map_err(Error::Output)?;
+    }
+    out.flush().map_err(Error::Output)
+}
+
+pub fn dump_file(catalog: &Catalog, content: &Content, out: impl Write) -> Result<()> {
+    write_all(catalog, [Ok((Vec::new(), Some(content.clone())))].into_iter(), out)
+}
+
+/// Writes the folder `listing`, whose members' names begin with `path`. `top` is its own entry.
+///
+/// After a failure the archive has no end marker, so that no reader takes it for whole.
+pub fn dump_tar(
+    catalog: &Catalog,
+    listing: ChunkId,
+    path: &[u8],
+    top: Option<Entry>,
+    out: impl Write,
+) -> Result<()> {
+    let (mut walk, mut headers) = (Walk::new(catalog, listing, path), Headers::default());
+    let (top, mut has_ended) = (top.map(|top| Ok(headers.member(path, top))), false);
+    let below = std::iter::from_fn(|| {
+        Some(match walk.next() {
+            Some(Step::Entry(entry)) => Ok(headers.member(walk.path(), entry)),
+            Some(Step::Leave) => Ok((Vec::new(), None)),
+            Some(Step::Unreadable(error)) => Err(error),
+            None if std::mem::replace(&mut has_ended, true) => return None,
+            None => Ok((vec![0; headers.padding + 2 * BLOCK_BYTES as usize], None)),
+        })
+    });
+    let items = top.into_iter().chain(below);
+    write_all(catalog, items, out)
+}
+
+#[derive(Default)]
+struct Headers {
+    /// What the last member's content lacks of a whole block.
+    padding: usize,
+    first_names: HashMap<(u64, u64, EntryKind), Vec<u8>>,
+}
+
+fn padding(bytes: u64) -> usize {
+    (bytes.wrapping_neg() % BLOCK_BYTES) as usize
+}
+
+/// A record begins with its own length, digits included.
+fn record(key: &[u8], value: &[u8]) -> Vec<u8> {
+    let rest = key.len() + value.len() + 3;
+    let digits = |len: usize| len.to_string().len();
+    [format!("{} ", rest + digits(rest + digits(rest))).as_bytes(), key, b"=", value, b"\n"]
+        .concat()
+}
+
+fn decimal(FileTime { seconds, nanos }: FileTime) -> String {
+    let total = i128::from(seconds) * 1_000_000_000 + i128::from(nanos);
+    format!(
+        "{}{}.{:09}",
+        if total < 0 { "-" } else { "" },
+        total.abs() / 1_000_000_000,
+        total.abs() % 1_000_000_000
+    )
+}
+
+/// Puts as much of `value` into `field` as fits, and the whole into a record if that is not all.
+fn fit(field: &mut [u8], key: &str, value: &[u8]) -> Vec<u8> {
+    let len = value.len().min(field.len() - 1);
+    field[..len].copy_from_slice(&value[..len]);
+    if len < value.len() { record(key.as_bytes(), value) } else { Vec::new() }
+}
+
+impl Headers {
+    /// All that comes between the last member's content and this one's.
+    fn member(&mut self, path: &[u8], entry: Entry) -> (Vec<u8>, Option<Content>) {
+        let mut name = path.strip_prefix(b"/").unwrap_or(path).to_vec();
+        let key =
+            entry.stamp.link_device.map(|device| (device, entry.stamp.inode, entry.kind.clone()));
+        let first = key
+            .map(|key| self.first_names.entry(key).or_insert_with(|| name.clone()))
+            .filter(|first| **first != name);
+        let (kind, link, device) = match (&entry.kind, first) {
+            (EntryKind::Socket, _) => return (Vec::new(), None),
+            (_, Some(first)) => (EntryType::Link, &first[..], None),
+            (EntryKind::File(_), _) => (EntryType::Regular, &[][..], None),
+            (EntryKind::Folder(_), _) => (EntryType::Directory, &[][..], None),
+            (EntryKind::Symlink(target), _) => (EntryType::Symlink, &target[..], None),
+            (EntryKind::Fifo, _) => (EntryType::Fifo, &[][..], None),
+            (EntryKind::CharDevice { major, minor }, _) => {
+                (EntryType::Char, &[][..], Some((*major, *minor)))
+            }
+            (EntryKind::BlockDevice { major, minor }, _) => {
+                (EntryType::Block, &[][..], Some((*major, *minor)))
+            }
+        };
+        name.extend(kind.is_dir().then_some(b'/'));
+        let content = entry.content().filter(|_| kind.is_file()).cloned();
+        let (size, attributes) = (content.as_ref().map_or(0, Content::bytes), &entry.attributes);
+
+        let mut header = Header::new_ustar();
+        let fields = header.as_ustar_mut().expect("it was made as ustar");
+        let mut records = [
+            fit(&mut fields.name, "path", &name),
+            fit(&mut fields.linkname, "linkpath", link),
+            fit(&mut fields.uname, "uname", attributes.user.as_bytes()),
+            fit(&mut fields.gname, "gname", attributes.group.as_bytes()),
+            record(b"mtime", decimal(entry.modified).as_bytes()),
+        ]
+        .concat();
+        let (major, minor) = device.unwrap_or_default();
+        fields.set_device_major(major & 0o7_777_777);
+        fields.set_device_minor(minor & 0o7_777_777);
+        let mut number = |key: &str, value: u64, limit: u64| {
+            records.extend(if value > limit {
+                record(key.as_bytes(), value.to_string().as_bytes())
+            } else {
+                Vec::new()
+            });
+            if value > limit { 0 } else { value }
+        };
+        header.set_uid(number("uid", attributes.uid.into(), 0o7_777_777));
+        header.set_gid(number("gid", attributes.gid.into(), 0o7_777_777));
+        header.set_size(number("size", size, 0o77_777_777_777));
+        header.set_mtime(entry.modified.seconds.clamp(0, 0o77_777_777_777) as u64);
+        header.set_mode(attributes.mode & 0o7777);
+        header.set_entry_type(kind);
+        header.set_cksum();
+        for xattr in &attributes.xattrs {
+            // GNU tar's escapes, because a key ends at its first `=`.
+            let escape = |byte: &u8| {
+                if b"%=".contains(byte) { format!("%{byte:02X}").into_bytes() } else { vec![*byte] }
+            };
+            let key: Vec<_> = XATTR_KEY.iter().chain(&xattr.name).flat_map(escape).collect();
+            records.extend(record(&key, &xattr.value));
+        }
+
+        let mut extended = Header::new_ustar();
+        extended.as_old_mut().name[..9].copy_from_slice(b"PaxHeader");
+        extended.set_entry_type(EntryType::XHeader);
+        extended.set_mode(0o644);
+        extended.set_size(records.len() as u64);
+        extended.set_cksum();
+        let gaps =
+            [std::mem::replace(&mut self.padding, padding(size)), padding(records.len() as u64)]
+                .map(|len| vec![0; len]);
+        (
+            [&gaps[0], &extended.as_bytes()[..], &records, &gaps[1], header.as_bytes()].concat(),
+            content,
+        )
+    }
+}

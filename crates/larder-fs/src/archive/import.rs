@@ -1,0 +1,254 @@
+//! Making a snapshot from a tar stream.
+//!
+//! Members come in any order and a tree is built in one, so contents are stored as they come and
+//! the entries wait in memory until the end.
+
+use std::collections::{BTreeMap, HashMap};
+use std::io::{self, BufRead, BufReader, Read};
+use std::sync::Arc;
+
+use larder_chunk::ChunkId;
+use larder_repo::{Catalog, Repository, Unit, Writer};
+use larder_snapshot::{
+    Attributes, Content, Entry, EntryKind, FileTime, FileWriter, Listing, MAX_DEPTH, Record, Stamp,
+    TreeBuilder, absolute, components,
+};
+use tar::EntryType;
+
+use super::member::{Member, Members, cut_short};
+use crate::backup::{begin, finish};
+use crate::{BackupOptions, BackupSummary, Error, Result};
+
+/// Names joined by NUL, which sorts before any byte of a name. So keys sort as a walk goes.
+type Key = Vec<u8>;
+
+/// A folder's listing is not known until its end.
+const SOME_FOLDER: EntryKind = EntryKind::Folder(ChunkId([0; 32]));
+
+fn key(path: &[u8]) -> Option<Key> {
+    let names: Vec<_> = components(path).collect();
+    let is_plain = |name: &&[u8]| *name != b".." && name.len() <= 4096 && !name.contains(&0);
+    (names.len() <= MAX_DEPTH && names.iter().all(is_plain)).then(|| names.join(&0))
+}
+
+fn decompressed<'a>(source: impl Read + 'a) -> io::Result<Box<dyn Read + 'a>> {
+    let (mut source, mut magic) = (BufReader::with_capacity(1 << 20, source), Vec::new());
+    source.by_ref().take(4).read_to_end(&mut magic)?;
+    let whole: Box<dyn BufRead> = Box::new(io::Cursor::new(magic.clone()).chain(source));
+    Ok(match magic[..] {
+        [0x1f, 0x8b, ..] => Box::new(BufReader::new(flate2::bufread::MultiGzDecoder::new(whole))),
+        [0x28, 0xb5, 0x2f, 0xfd] | [0x50..=0x5f, 0x2a, 0x4d, 0x18] => {
+            Box::new(BufReader::new(zstd::Decoder::with_buffer(whole)?))
+        }
+        _ => Box::new(whole),
+    })
+}
+
+/// Finds what the parent snapshot has at a path. It keeps the folders above the last one asked for.
+struct Previous {
+    catalog: Catalog,
+    root: Option<ChunkId>,
+    open: Vec<(ChunkId, HashMap<Vec<u8>, Entry>)>,
+}
+
+impl Previous {
+    fn at(&mut self, key: &[u8]) -> Result<Option<&Entry>> {
+        let (mut folder, mut last) = (self.root, None);
+        for (depth, name) in key.split(|byte| *byte == 0).enumerate() {
+            let Some(listing) = folder else { return Ok(None) };
+            if self.open.get(depth).is_none_or(|(open, _)| *open != listing) {
+                let entries = Listing::new(&self.catalog, listing)
+                    .filter(|entry| !entry.as_ref().is_err_and(|error| error.is_damage()));
+                let by_name = entries.map(|entry| entry.map(|entry| (entry.name.clone(), entry)));
+                self.open.truncate(depth);
+                self.open.push((listing, by_name.collect::<Result<_, _>>()?));
+            }
+            (folder, last) =
+                (self.open[depth].1.get(name).and_then(Entry::folder), Some((depth, name)));
+        }
+        Ok(last.and_then(|(depth, name)| self.open[depth].1.get(name)))
+    }
+}
+
+struct Importer {
+    writer: Writer,
+    previous: Previous,
+    entries: BTreeMap<Key, Entry>,
+    /// Shared by a run of entries that agree in them.
+    attributes: Arc<Attributes>,
+    /// For the folders that the archive only implies.
+    implied: Entry,
+    link_count: u64,
+    summary: BackupSummary,
+}
+
+/// Saves the members of `source`, plain or compressed with gzip or zstd, under `/`.
+pub fn import(
+    repository: &Repository,
+    source: impl Read,
+    mut record: Record,
+    options: &BackupOptions,
+) -> Result<BackupSummary> {
+    record.paths = vec![b"/".to_vec()];
+    let (writer, parent) = begin(repository, &mut record, options)?;
+    let previous = Previous {
+        catalog: writer.catalog().clone(),
+        root: parent.map(|parent| parent.record.root),
+        open: Vec::new(),
+    };
+    let attributes = Arc::new(Attributes { mode: 0o755, ..Attributes::default() });
+    let modified = FileTime::from(record.time.instant);
+    let implied = Entry {
+        name: Vec::new(),
+        kind: SOME_FOLDER,
+        attributes: Arc::clone(&attributes),
+        modified,
+        stamp: Stamp::default(),
+    };
+    let mut importer = Importer {
+        writer,
+        previous,
+        entries: BTreeMap::new(),
+        attributes,
+        implied,
+        link_count: 0,
+        summary: BackupSummary::default(),
+    };
+
+    repository.context().observer.stage("importing", Unit::Bytes, None);
+    let mut members = Members::new(decompressed(source).map_err(Error::Archive)?);
+    while let Some(member) = members.next().map_err(Error::Archive)? {
+        importer.writer.tick()?;
+        importer.take(member, members.data())?;
+    }
+    if importer.entries.is_empty() {
+        return Err(Error::Archive(io::Error::other("it has no members that can be saved")));
+    }
+    importer.build(&mut record)?;
+    finish(&mut importer.writer, record, importer.summary)
+}
+
+impl Importer {
+    fn skip(&mut self, path: &[u8], reason: &str) {
+        self.writer.catalog().repository().context().observer.failed(path, reason);
+        self.summary.skipped += 1;
+    }
+
+    fn take(&mut self, member: Member, data: &mut impl Read) -> Result<()> {
+        let Some(key) = key(&member.path) else {
+            self.skip(&member.path, "its name has `..` in it, or is too long");
+            return Ok(());
+        };
+        let ((major, minor), stamp) = (member.device, Stamp::default());
+        let kind = match member.kind {
+            _ if key.is_empty() => return Ok(()),
+            EntryType::Directory => SOME_FOLDER,
+            EntryType::Regular if member.path.ends_with(b"/") => SOME_FOLDER,
+            EntryType::Regular | EntryType::Continuous | EntryType::GNUSparse => {
+                EntryKind::File(self.store(&key, &member, data)?)
+            }
+            EntryType::Symlink => EntryKind::Symlink(member.link.clone()),
+            EntryType::Fifo => EntryKind::Fifo,
+            EntryType::Char => EntryKind::CharDevice { major, minor },
+            EntryType::Block => EntryKind::BlockDevice { major, minor },
+            EntryType::Link => {
+                let first = self::key(&member.link).and_then(|key| self.entries.get_mut(&key));
+                let Some(first) = first.filter(|first| first.folder().is_none()) else {
+                    self.skip(
+                        &member.path,
+                        "it is a hard link to a file that has not come before it",
+                    );
+                    return Ok(());
+                };
+                if first.stamp.link_device.replace(0).is_none() {
+                    self.link_count += 1;
+                    first.stamp.inode = self.link_count;
+                }
+                let entry = first.clone();
+                self.insert(key, entry);
+                return Ok(());
+            }
+            // GNU tar's listing of a folder, in an incremental archive.
+            other if other.as_byte() == b'D' => SOME_FOLDER,
+            _ => {
+                self.skip(&member.path, "it is of an unknown type");
+                return Ok(());
+            }
+        };
+        if member.has_unknown_acl {
+            self.skip(
+                &member.path,
+                "its ACL names someone who is unknown here, so it is saved without",
+            );
+        }
+        if *self.attributes != member.attributes {
+            self.attributes = Arc::new(member.attributes);
+        }
+        let attributes = Arc::clone(&self.attributes);
+        self.insert(
+            key,
+            Entry { name: Vec::new(), kind, attributes, modified: member.modified, stamp },
+        );
+        Ok(())
+    }
+
+    /// As when unpacking, a later member replaces an earlier one, and whatever is in its way.
+    fn insert(&mut self, key: Key, entry: Entry) {
+        for end in (0..key.len()).rev().filter(|end| key[*end] == 0) {
+            if self.entries.get(&key[..end]).is_some_and(|above| above.folder().is_some()) {
+                break;
+            }
+            self.entries.insert(key[..end].to_vec(), self.implied.clone());
+        }
+        if entry.folder().is_none() {
+            let below = self.entries.range([&key[..], &[0]].concat()..[&key[..], &[1]].concat());
+            for key in below.map(|(key, _)| key.clone()).collect::<Vec<_>>() {
+                self.entries.remove(&key);
+            }
+        }
+        self.entries.insert(key, entry);
+    }
+
+    fn store(&mut self, key: &[u8], member: &Member, data: &mut impl Read) -> Result<Content> {
+        let previous = self.previous.at(key)?.and_then(Entry::content);
+        let (mut out, mut at) = (FileWriter::new(&mut self.writer, &member.path, previous), 0);
+        for extent in &member.extents {
+            let len = extent.end - extent.start;
+            out.hole(extent.start - at)?;
+            if out.stream(data.take(len))?.map_err(Error::Archive)? != len {
+                return Err(Error::Archive(cut_short()));
+            }
+            self.summary.read_bytes += len;
+            at = extent.end;
+        }
+        out.hole(member.bytes - at)?;
+        Ok(out.finish()?)
+    }
+
+    fn build(&mut self, record: &mut Record) -> Result<()> {
+        let (writer, observer) =
+            (&mut self.writer, Arc::clone(&self.previous.catalog.repository().context().observer));
+        let (mut tree, mut open) = (TreeBuilder::new(self.previous.root), Vec::new());
+        for (key, mut entry) in std::mem::take(&mut self.entries) {
+            let mut names = key.split(|byte| *byte == 0);
+            entry.name = names.next_back().unwrap_or_default().to_vec();
+            for folder in open.drain(names.count()..).rev() {
+                tree.close(writer, folder)?;
+            }
+            let old = self.previous.at(&key)?;
+            if entry.folder().is_some() {
+                tree.enter(old.and_then(Entry::folder));
+                open.push(entry);
+                continue;
+            }
+            let path: Vec<_> =
+                key.iter().map(|byte| if *byte == 0 { b'/' } else { *byte }).collect();
+            observer.handled(&absolute(&path), self.summary.count(old, &entry));
+            tree.add(writer, entry)?;
+        }
+        open.into_iter().rev().try_for_each(|folder| tree.close(writer, folder))?;
+        record.totals = tree.totals();
+        record.root = tree.leave(writer)?;
+        Ok(())
+    }
+}

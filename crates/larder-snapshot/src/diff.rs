@@ -1,0 +1,84 @@
+//! Comparing two trees. Folders with the same listing are not read.
+
+use std::cmp::Ordering;
+use std::mem::discriminant;
+
+use larder_chunk::ChunkId;
+use larder_repo::{Catalog, Error};
+
+use crate::node::malformed;
+use crate::{Entry, Listing, MAX_DEPTH};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Difference {
+    Added,
+    Removed,
+    /// A file's contents, a link's target or a device's number.
+    Changed,
+    /// It has become another kind of thing.
+    Replaced,
+    /// Only its mode, owner, attributes or modification time.
+    Metadata,
+}
+
+fn compare(old: Option<&Entry>, new: Option<&Entry>) -> Option<Difference> {
+    match (old, new) {
+        (None, _) => Some(Difference::Added),
+        (_, None) => Some(Difference::Removed),
+        (Some(old), Some(new)) if discriminant(&old.kind) != discriminant(&new.kind) => {
+            Some(Difference::Replaced)
+        }
+        (Some(old), Some(new)) if old.folder().is_none() && old.kind != new.kind => {
+            Some(Difference::Changed)
+        }
+        (Some(old), Some(new)) => ((&old.attributes, old.modified)
+            != (&new.attributes, new.modified))
+            .then_some(Difference::Metadata),
+    }
+}
+
+/// Tells `report` of each difference, in the order of a walk, with the newer of the two entries.
+pub fn diff<E: From<Error>>(
+    catalog: &Catalog,
+    roots: [ChunkId; 2],
+    mut report: impl FnMut(&[u8], Difference, &Entry) -> Result<(), E>,
+) -> Result<(), E> {
+    let listings = |roots: [Option<ChunkId>; 2]| {
+        roots.map(|root| root.map(|root| Listing::new(catalog, root)))
+    };
+    let (mut open, mut path) = (vec![(listings(roots.map(Some)), 0)], Vec::new());
+    while let Some(([old, new], path_len)) = open.last_mut() {
+        path.truncate(*path_len);
+        let order = match (peek(old)?, peek(new)?) {
+            (None, None) => {
+                open.pop();
+                continue;
+            }
+            (Some(old), Some(new)) => old.name.cmp(&new.name),
+            (Some(_), None) => Ordering::Less,
+            (None, Some(_)) => Ordering::Greater,
+        };
+        let take = |listing: &mut Option<Listing>, is_due: bool| {
+            listing.as_mut().filter(|_| is_due)?.next()?.ok()
+        };
+        let (old, new) = (take(old, order.is_le()), take(new, order.is_ge()));
+        let Some(entry) = new.as_ref().or(old.as_ref()) else { continue };
+        path.push(b'/');
+        path.extend(&entry.name);
+        if let Some(difference) = compare(old.as_ref(), new.as_ref()) {
+            report(&path, difference, entry)?;
+        }
+        let folders = [&old, &new].map(|entry| entry.as_ref().and_then(Entry::folder));
+        if folders[0] != folders[1] {
+            if open.len() > MAX_DEPTH {
+                return Err(malformed(roots[1], "folders nest too deeply").into());
+            }
+            open.push((listings(folders), path.len()));
+        }
+    }
+    Ok(())
+}
+
+fn peek(listing: &mut Option<Listing>) -> Result<Option<&Entry>, Error> {
+    listing.as_mut().map_or(Ok(None), Listing::peek)
+}

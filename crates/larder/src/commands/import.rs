@@ -1,0 +1,41 @@
+use std::fs::File;
+use std::io::{self, Read};
+use std::path::PathBuf;
+use std::time::Instant;
+
+use anyhow::{Context, Result};
+use larder_fs::BackupOptions;
+
+use super::backup::conclude;
+use crate::exit::Exit;
+use crate::select::RecordArgs;
+use crate::session::Session;
+
+/// Make a snapshot from a tar archive, plain or compressed with gzip or zstd
+#[derive(clap::Args)]
+#[command(
+    after_help = "Example:\n  restic dump latest / | larder import - --host web1 --time \"2025-01-31 12:00:00\""
+)]
+pub(crate) struct Import {
+    /// The archive, or - for standard input. Its members go under /
+    #[arg(value_name = "FILE")]
+    archive: PathBuf,
+
+    #[command(flatten)]
+    record: RecordArgs,
+}
+
+impl Import {
+    pub(super) fn run(self, session: &Session) -> Result<Exit> {
+        let source: Box<dyn Read> = match &self.archive {
+            path if path == "-" => Box::new(io::stdin()),
+            path => Box::new(
+                File::open(path).with_context(|| format!("cannot open {}", path.display()))?,
+            ),
+        };
+        let (began, record) = (Instant::now(), self.record.record(&session.context));
+        let summary =
+            larder_fs::import(&session.open()?, source, record, &BackupOptions::default())?;
+        Ok(conclude(&summary, began.elapsed(), session))
+    }
+}

@@ -1,0 +1,28 @@
+use std::path::PathBuf;
+
+use anyhow::{Context, Result};
+use clap::CommandFactory;
+
+use crate::cli::Cli;
+use crate::exit::Exit;
+use crate::session::Session;
+
+/// Write a man page for each command
+#[derive(clap::Args)]
+#[command(after_help = "Example:\n  larder manpages ~/.local/share/man/man1")]
+pub(crate) struct Manpages {
+    /// The folder to write them into, which is made if need be
+    #[arg(value_name = "DIR")]
+    folder: PathBuf,
+}
+
+impl Manpages {
+    pub(super) fn run(self, session: &Session) -> Result<Exit> {
+        let folder = self.folder.display();
+        std::fs::create_dir_all(&self.folder)
+            .and_then(|()| clap_mangen::generate_to(Cli::command(), &self.folder))
+            .with_context(|| format!("cannot write man pages into {folder}"))?;
+        session.ui.say(format_args!("wrote the man pages into {folder}"));
+        Ok(Exit::Success)
+    }
+}

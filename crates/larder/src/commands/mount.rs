@@ -1,0 +1,48 @@
+use std::path::PathBuf;
+
+use anyhow::Result;
+use serde_json::json;
+
+use crate::exit::{Exit, misuse, refusal};
+use crate::select::FilterArgs;
+use crate::session::Session;
+
+/// Show the snapshots as read-only folders, until interrupted
+#[derive(clap::Args)]
+#[command(
+    after_help = "Example:\n  larder mount /mnt/larder &\n  ls /mnt/larder/snapshots/latest/home"
+)]
+pub(crate) struct Mount {
+    /// An existing folder, which gets snapshots/latest, snapshots/TIME and ids/ID
+    #[arg(value_name = "DIR")]
+    folder: PathBuf,
+
+    #[command(flatten)]
+    filter: FilterArgs,
+}
+
+impl Mount {
+    pub(super) fn run(self, session: &Session) -> Result<Exit> {
+        let (shown, ui) = (self.folder.display(), &session.ui);
+        let Some(folder) = self.folder.canonicalize().ok().filter(|folder| folder.is_dir()) else {
+            return Err(refusal(
+                format!("{shown} is not a folder"),
+                "make an empty one to mount on.",
+            ));
+        };
+        // It would wait for itself at its first read.
+        let mut own = session.own_folders().into_iter().filter_map(|own| own.canonicalize().ok());
+        if own.any(|own| own.starts_with(&folder) || folder.starts_with(&own)) {
+            return Err(misuse(format!(
+                "a mount at {shown} would hide the repository or the cache"
+            )));
+        }
+        let repository = session.open()?;
+        repository.require_full_key("decrypt file contents")?;
+        larder_fs::mount(&repository, self.filter.filter()?, &folder, || {
+            ui.say(format_args!("mounted at {shown}; press Ctrl-C to unmount"));
+            ui.report(json!({"message_type": "mounted"}));
+        })?;
+        Ok(Exit::Success)
+    }
+}

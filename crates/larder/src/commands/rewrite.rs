@@ -1,0 +1,97 @@
+use anyhow::Result;
+use larder_fs::Patterns;
+use larder_repo::{DeltaMode, WriteOptions, Writer};
+use larder_snapshot::{Entry, Sieve, Snapshot, Snapshots, Text, republish, rewrite};
+use serde_json::json;
+
+use crate::exit::{Exit, misuse};
+use crate::lists::ExcludeArgs;
+use crate::select::FilterArgs;
+use crate::session::Session;
+use crate::ui::format::count;
+use crate::ui::{Ui, json};
+
+/// Remove from snapshots what should never have been saved, which gives them new ids
+#[derive(clap::Args)]
+#[command(
+    after_help = "Example:\n  larder rewrite --exclude /home/me/.secret && larder prune --max-unused 0"
+)]
+pub(crate) struct Rewrite {
+    /// The snapshots to rewrite [default: all that match]
+    #[arg(value_name = "SNAPSHOT")]
+    snapshots: Vec<String>,
+
+    /// Show what would be removed, and change nothing
+    #[arg(short = 'n', long)]
+    dry_run: bool,
+
+    #[command(flatten)]
+    excludes: ExcludeArgs,
+
+    #[command(flatten)]
+    filter: FilterArgs,
+}
+
+struct Excluder<'a> {
+    patterns: &'a Patterns,
+    snapshot: &'a Snapshot,
+    ui: &'a Ui,
+}
+
+impl Sieve for Excluder<'_> {
+    fn keeps(&mut self, path: &[u8], entry: &Entry) -> larder_repo::Result<bool> {
+        let (is_excluded, id) =
+            (self.patterns.matches(path, entry.folder().is_some()), self.snapshot.id);
+        if is_excluded {
+            self.ui.say(format_args!("{id:.8}  - {}", Text(path)));
+            self.ui.report(json::with_path(
+                json!({"message_type": "excluded", "snapshot_id": id.to_string()}),
+                path,
+            ));
+        }
+        Ok(!is_excluded)
+    }
+}
+
+impl Rewrite {
+    pub(super) fn run(self, session: &Session) -> Result<Exit> {
+        let (patterns, ui) = (self.excludes.patterns()?, &*session.ui);
+        if patterns.is_empty() {
+            return Err(misuse("say what to remove, with `--exclude` or `--exclude-file`"));
+        }
+        let repository = session.open()?;
+        repository.require_full_key("rewrite snapshots")?;
+        let chosen = self.filter.many(&Snapshots::load_all(&repository)?, &self.snapshots)?;
+        let mut options = WriteOptions::default();
+        options.dry_run = self.dry_run;
+        // A delta would keep the old listing alive, and the names in it.
+        options.delta = DeltaMode::Never;
+        if !self.dry_run {
+            repository.require_deleting()?;
+        }
+        let (mut writer, mut changed) = (Writer::new(&repository.catalog()?, options)?, 0);
+        for old in &chosen {
+            let (record, removed) = rewrite(
+                &mut writer,
+                &old.record,
+                &mut Excluder { patterns: &patterns, snapshot: old, ui },
+            )?;
+            changed += u64::from(removed > 0);
+            if removed > 0 && !self.dry_run {
+                let new = republish(&mut writer, old, record)?;
+                repository.remove_snapshots(&[old.id])?;
+                ui.replaced(old.id, new.id);
+            }
+        }
+        let snapshots = count(changed, "snapshot");
+        match (self.dry_run, changed) {
+            (true, _) => ui.say(format_args!("would rewrite {snapshots}")),
+            (false, 0) => ui.say("no snapshot has anything that matches"),
+            (false, _) => ui.say(format_args!(
+                "rewrote {snapshots}; the data stays until `larder prune --max-unused 0`"
+            )),
+        }
+        ui.report(json!({"message_type": "summary", "dry_run": self.dry_run, "changed_snapshots": changed}));
+        Ok(Exit::Success)
+    }
+}

@@ -1,0 +1,108 @@
+//! `dump` and `import`, against GNU tar.
+
+use crate::exactness::with_every_oddity;
+use crate::support::{Sandbox, random_bytes};
+
+const EVERYTHING: &str = "--xattrs --xattrs-include='*' --numeric-owner";
+
+/// No archive holds a socket.
+#[track_caller]
+fn assert_exact(sandbox: &Sandbox, found: &str) {
+    assert_eq!(
+        sandbox.shell(&format!(
+            "rsync -naHAXc --modify-window=-1 --delete -i --exclude socket source/ {found}/"
+        )),
+        ""
+    );
+}
+
+#[test]
+fn gnu_tar_unpacks_a_dump_exactly() {
+    let Some(sandbox) = with_every_oddity() else { return };
+    sandbox.shell(&format!("mkdir out; $LARDER dump latest:$PWD source | tar -xp {EVERYTHING} --warning=no-timestamp -C out"));
+    assert_exact(&sandbox, "out/source");
+    sandbox.shell("$LARDER dump latest $PWD/source/holes | cmp - source/holes");
+    sandbox.shell("$LARDER dump latest / | head -c 10 > /dev/null");
+    assert_eq!(
+        sandbox.shell("$LARDER dump latest:$PWD/source/a / | tar -t | xargs"),
+        "b/ b/again linked linked-link\n"
+    );
+    sandbox.run("dump latest /nothing").exits(1).says("/nothing");
+}
+
+#[test]
+fn an_import_of_a_pax_archive_restores_exactly() {
+    let Some(sandbox) = with_every_oddity() else { return };
+    let writers = [
+        format!("tar -c --format=pax --sparse {EVERYTHING} source"),
+        "tar -c --format=pax --acls --xattrs --xattrs-include='[ut]*' --xattrs-include='security.*' source".into(),
+        "$LARDER dump latest:$PWD source --path source".into(),
+    ];
+    for writer in writers {
+        sandbox.shell(&format!(
+            "{writer} | $LARDER import -; rm -rf out; $LARDER restore latest:/source -t out"
+        ));
+        assert_exact(&sandbox, "out");
+    }
+}
+
+#[test]
+fn every_format_and_compression_gives_the_same_files() {
+    let sandbox = Sandbox::new();
+    sandbox
+        .write(format!("source/{}/{}", "d".repeat(90), "f".repeat(90)), random_bytes(1, 300_000));
+    sandbox.shell("cd source; : > empty; ln -s empty link; for n in 1 3 5 7 9 11; do echo $n | dd of=holes bs=64K seek=$n status=none; done; truncate -s 2M holes");
+    let formats = [
+        "ustar",
+        "gnu -S -z",
+        "oldgnu --zstd",
+        "pax -S --sparse-version=0.0",
+        "pax -S --sparse-version=0.1",
+        "pax -S --sparse-version=1.0",
+    ];
+    for format in formats {
+        // The members come in the worst order: each before the folder that holds it.
+        sandbox.shell(&format!(
+            "(cd source; find . | sort -r | tar -c --no-recursion -T - --format={format}) > archive"
+        ));
+        sandbox.ok("import archive --host h --tag t --time 2020-01-01");
+        sandbox.shell("rm -rf out; $LARDER restore $($LARDER -q --json import archive | grep -oE '[0-9a-f]{64}' | head -1) -t out; diff -r --no-dereference source out");
+    }
+    assert_eq!(sandbox.snapshot_ids("--host h --tag t").len(), 6);
+}
+
+#[test]
+fn successive_imports_get_deltas() {
+    let (sandbox, mut bytes) = (Sandbox::new(), random_bytes(1, 2 << 20));
+    let mut import = || {
+        bytes.iter_mut().step_by(20_000).for_each(|byte| *byte ^= 1);
+        sandbox.write("source/deep/file", &bytes);
+        sandbox.shell("tar -cf archive source");
+        sandbox.json("import archive")["bytes_stored"].as_u64().unwrap()
+    };
+    assert!(import() > 2 << 20 && import() < 30_000);
+}
+
+#[test]
+fn an_archive_that_is_cut_or_damaged_leaves_no_snapshot() {
+    let sandbox = Sandbox::new();
+    sandbox.write("source/a", random_bytes(1, 5120));
+    sandbox.write("source/b", "b");
+    sandbox.shell("tar -cf whole source/a source/b; gzip -k whole");
+    let inputs = [
+        "head -c 3000 whole",
+        "head -c 5632 whole",
+        "head -c -4 whole.gz",
+        "cat source/a",
+        "true",
+        "cat whole whole",
+        "sed s/source/sourcE/ whole",
+    ];
+    for input in inputs {
+        sandbox.shell(&format!("{input} > archive"));
+        sandbox.run("import archive").exits(1).says("nothing was saved");
+    }
+    assert!(sandbox.snapshot_ids("").is_empty());
+    sandbox.shell("tar -cPf archive source/b source/../source/a");
+    sandbox.run("import archive").exits(3).says("source/../source/a");
+}

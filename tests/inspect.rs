@@ -1,0 +1,154 @@
+//! `find`, `history`, `diff`, `stats` and `rewrite`, against outside answers.
+
+use serde_json::Value;
+
+use crate::support::{Sandbox, random_bytes, text_bytes};
+
+/// Two snapshots, whose sources stay as `old` and `source`.
+fn two_nights() -> (Sandbox, [String; 2]) {
+    let sandbox = Sandbox::new();
+    sandbox.shell(
+        "cd source; mkdir -p same/lib.c gone/deep kind; for f in a.c b.h mode same/c.c same/lib.c/x gone/deep/d.c kind/x; do echo $f > $f; done
+         ln -s a.c link",
+    );
+    let old = sandbox.backup("");
+    sandbox.shell(
+        "cp -a source old; cd source; rm -r gone kind; echo kind > kind; echo new >> a.c; chmod 600 mode
+         mkdir new; echo e > new/E.C; ln -sfn b.h link; touch -r ../old .",
+    );
+    let new = sandbox.backup("");
+    (sandbox, [old, new])
+}
+
+#[test]
+fn find_agrees_with_find() {
+    let (sandbox, ids) = two_nights();
+    for (ours, theirs) in
+        [("*.c", "-name '*.c'"), ("-i *.c", "-iname '*.c'"), ("deep/*", "-path '*/deep/*'")]
+    {
+        let found = sandbox.json(&format!("find {ours}"));
+        for (id, folder) in ids.iter().zip(["old", "source"]) {
+            let hits = found.as_array().unwrap().iter().filter(|hits| hits["snapshot"] == *id);
+            let paths = hits
+                .flat_map(|hits| hits["matches"].as_array().unwrap())
+                .map(|entry| entry["path"].as_str().unwrap());
+            let listed: String =
+                paths.map(|path| format!("{}\n", &path[sandbox.name("source/").len()..])).collect();
+            assert_eq!(
+                listed,
+                sandbox.shell(&format!("find {folder} {theirs} -printf '%P\\n' | sort")),
+                "{ours}"
+            );
+        }
+    }
+    assert_eq!(sandbox.ok("find c.c").stdout.lines().count(), 2);
+    sandbox.ok("find absent").says("nothing matches");
+}
+
+#[test]
+fn diff_agrees_with_diff() {
+    let (sandbox, [old, new]) = two_nights();
+    let source = sandbox.name("source");
+    let ours = sandbox.ok(&format!("-q diff {old}:{source} {new}:{source}")).stdout;
+    let expected = "M  /a.c\n-  /gone/\n-  /gone/deep/\n-  /gone/deep/d.c\nT  /kind\n-  /kind/x\nM  /link\nU  /mode\n+  /new/\n+  /new/E.C\n";
+    assert_eq!(ours, expected);
+    // It names neither metadata nor what lies below a folder that only one side has.
+    let theirs = sandbox.try_shell("diff -rq --no-dereference old source | sed -E 's/^Only in [a-z]*: //; s|^[A-Za-z ]*old/([^ ]*) .*|\\1|'").stdout;
+    let tops = ours
+        .lines()
+        .filter(|line| !line.starts_with('U'))
+        .map(|line| line[4..].trim_end_matches('/'));
+    assert_eq!(
+        tops.filter(|path| !path.contains('/')).collect::<Vec<_>>(),
+        theirs.lines().collect::<Vec<_>>()
+    );
+
+    let summary = sandbox.json(&format!("diff {new}:{source} {old}:{source}"));
+    assert_eq!(
+        ["added", "removed", "changed", "metadata_only"].map(|key| summary[key].as_u64().unwrap()),
+        [4, 2, 3, 1]
+    );
+    sandbox.ok("-q diff latest latest").is_silent();
+}
+
+#[test]
+fn history_lists_each_distinct_version_once() {
+    let sandbox = Sandbox::new();
+    let save = |text| (sandbox.write("source/file", text), sandbox.backup("")).1;
+    let ids = ["one", "one", "three", "one"].map(save);
+    let versions = sandbox.json("history source/file");
+    let facts = |version: &Value| {
+        (
+            version["snapshot"].clone(),
+            version["size"].clone(),
+            version["snapshots"].as_array().unwrap().len(),
+        )
+    };
+    let expected = [(ids[0].clone().into(), 3.into(), 3), (ids[2].clone().into(), 5.into(), 1)];
+    assert_eq!(versions.as_array().unwrap().iter().map(facts).collect::<Vec<_>>(), expected);
+    sandbox.run("history source/never").exits(1).says("no snapshot has");
+}
+
+#[test]
+fn stats_add_up_to_what_is_known_by_construction() {
+    const MIB: u64 = 1 << 20;
+    let (sandbox, mut edited) = (Sandbox::new(), random_bytes(1, 1 << 20));
+    sandbox.write("source/<a&b>/edited", &edited);
+    sandbox.write("source/gone/file", random_bytes(2, 2 << 20));
+    sandbox.write("source/text", text_bytes(3, 1 << 20));
+    let first = sandbox.backup("");
+    edited.iter_mut().step_by(10_000).for_each(|byte| *byte ^= 1);
+    sandbox.write("source/<a&b>/edited", &edited);
+    sandbox.shell("rm -r source/gone; cp source/text source/twin");
+    sandbox.backup("");
+
+    let stats = sandbox.json("stats --svg charts.svg");
+    let number = |value: &Value| value.as_u64().unwrap();
+    let is_near = |value: &Value, bytes: u64| number(value).abs_diff(bytes) < bytes / 5;
+    let stages = stats["stages"].as_array().unwrap();
+    assert_eq!(
+        [0, 1, 6].map(|stage| number(&stages[stage]["bytes"])),
+        [7 * MIB, 5 * MIB, sandbox.repo_bytes()]
+    );
+    assert!((4 * MIB..4 * MIB + 20_000).contains(&number(&stages[2]["bytes"])));
+    assert!(stages[3]["ratio"].as_f64().unwrap() > 1.1);
+    assert_eq!(stats["folders"][1]["path"], sandbox.name("source/gone"));
+    assert!(
+        is_near(&stats["folders"][1]["bytes"], 2 * MIB)
+            && number(&stats["snapshots"][1]["bytes_added"]) < 20_000
+    );
+
+    sandbox.ok("stats").says("█").says("after deltas");
+    sandbox.shell("python3 -c 'import xml.dom.minidom as m; assert \"<a&b>\" in str([t.firstChild.data for t in m.parse(\"charts.svg\").getElementsByTagName(\"text\")])'");
+    let freed =
+        number(&sandbox.json(&format!("forget {first} --prune --max-unused 0"))["bytes_freed"]);
+    assert!(is_near(&stats["snapshots"][0]["bytes_freed_by_forgetting"], freed), "{stats} {freed}");
+}
+
+#[test]
+fn rewrite_removes_a_secret_from_every_snapshot_and_a_prune_its_data() {
+    let sandbox = Sandbox::new();
+    sandbox.write("source/folder/file", "stays");
+    let clean = sandbox.backup("");
+    sandbox.write("source/folder/secret", random_bytes(1, 500_000));
+    sandbox.backup("--tag x");
+    let before = sandbox.json("snapshots");
+    sandbox.run("rewrite").exits(2);
+    sandbox
+        .ok("rewrite --exclude secret --dry-run")
+        .says("folder/secret")
+        .says("would rewrite 1 snapshot");
+    assert_eq!(sandbox.json("snapshots"), before);
+
+    sandbox.ok("rewrite --exclude secret");
+    let after = sandbox.json("snapshots");
+    assert_eq!(
+        (&after[0]["id"], &after[1]["time"], &after[1]["tags"]),
+        (&clean.into(), &before[1]["time"], &before[1]["tags"])
+    );
+    sandbox.ok("prune --max-unused 0");
+    assert!(sandbox.repo_bytes() < 20_000);
+    sandbox
+        .shell("touch -r source/folder time; rm source/folder/secret; touch -r time source/folder");
+    sandbox.assert_restores("latest", "source");
+}
