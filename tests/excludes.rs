@@ -85,6 +85,8 @@ fn lists_mean_the_same_however_they_were_saved() {
         sandbox.ok("backup --files-from list");
         assert_eq!(saved(&sandbox), "a größe");
     }
+    sandbox.write("list", b"gr\xf6\xdfe");
+    sandbox.ok("backup source --exclude-file list").says("line 1 of list is not UTF-8");
     sandbox.shell("find source -name b -print0 | $LARDER backup --files-from -");
     assert_eq!(saved(&sandbox), "b");
 }

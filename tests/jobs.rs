@@ -161,6 +161,7 @@ fn without_a_terminal_or_a_password_standard_input_is_not_read() {
 fn an_old_newest_snapshot_fails_the_age_check() {
     let sandbox = Sandbox::new();
     sandbox.run("snapshots --max-age 26h").exits(1);
+    sandbox.run("snapshots --max-age 30m").exits(2).says("ambiguous");
     let ago = |hours| jiff::Timestamp::now() - jiff::SignedDuration::from_hours(hours);
     sandbox.backup("--time 2099-01-01 --host b");
     sandbox.backup(&format!("--time {} --host b", ago(27)));

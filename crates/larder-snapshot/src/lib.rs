@@ -35,7 +35,7 @@ pub use read::{Listing, Pieces, find_entry};
 pub use read_ahead::{Part, ReadAhead};
 pub use record::{Moment, Record, Snapshot, Totals};
 pub use rewrite::{Sieve, rewrite};
-pub use search::Search;
+pub use search::{Hit, Search};
 pub use select::{Filter, SelectError, Snapshots};
 pub use text::{Text, absolute, components};
 pub use walk::{MAX_DEPTH, Need, Needs, Step, Walk};

@@ -3,16 +3,18 @@
 use std::collections::HashMap;
 
 use larder_chunk::ChunkId;
-use larder_repo::{Catalog, Error, Result};
+use larder_repo::{Catalog, Result};
 
 use crate::{Entry, Step, Walk};
+
+/// A path with its entry or, for a folder that cannot be read, with the error.
+pub type Hit = (Vec<u8>, Result<Entry>);
 
 pub struct Search<'a> {
     catalog: Catalog,
     is_wanted: &'a dyn Fn(&[u8], &Entry) -> bool,
     may_hold_any: &'a dyn Fn(&[u8]) -> bool,
-    /// Each with its path. A folder that cannot be read is among them, as its error.
-    hits: Vec<(Vec<u8>, Result<Entry>)>,
+    hits: Vec<Hit>,
     /// The hits below each folder that has been searched, by its listing and its path.
     known: HashMap<(ChunkId, Vec<u8>), Vec<usize>>,
 }
@@ -34,7 +36,7 @@ impl<'a> Search<'a> {
     }
 
     /// The hits in one tree, in the order of a walk.
-    pub fn in_tree(&mut self, root: ChunkId) -> Result<Vec<(&[u8], Result<&Entry, &Error>)>> {
+    pub fn in_tree(&mut self, root: ChunkId) -> Result<Vec<&Hit>> {
         // Each open folder, with the number of hits before it.
         let (mut found, mut open) = (Vec::new(), Vec::new());
         let mut walk = Walk::new(&self.catalog, root, b"");
@@ -67,9 +69,6 @@ impl<'a> Search<'a> {
                 Step::Unreadable(error) => return Err(error),
             }
         }
-        Ok(found
-            .into_iter()
-            .map(|index| (&self.hits[index].0[..], self.hits[index].1.as_ref()))
-            .collect())
+        Ok(found.into_iter().map(|index| &self.hits[index]).collect())
     }
 }

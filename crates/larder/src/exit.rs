@@ -90,7 +90,10 @@ fn advice<'a>(error: &'a (dyn std::error::Error + 'static)) -> Option<(Exit, Opt
         (Some(FsError::EmptySource(_)), ..) => {
             "is its disk mounted? To save it as it is, add `--allow-empty`."
         }
-        (Some(FsError::NotInSnapshot(_) | FsError::NothingIncluded), ..) => {
+        (Some(FsError::NothingIncluded), ..) => {
+            "a pattern with a leading / starts at the folder that is restored."
+        }
+        (Some(FsError::NotInSnapshot(_)), ..) => {
             "paths in a snapshot are absolute; `larder ls` shows them."
         }
         (_, Some(SelectError::LatestUnknown(_)), _) => {

@@ -9,6 +9,7 @@ use anyhow::{Context, Result};
 use larder_fs::{Case, Patterns, typed};
 
 use crate::exit::misuse;
+use crate::ui::Ui;
 
 #[derive(clap::Args, Clone, Default)]
 pub(crate) struct ExcludeArgs {
@@ -31,13 +32,13 @@ pub(crate) struct ExcludeArgs {
 
 impl ExcludeArgs {
     /// Files come first, so that a flag can take back what a file says.
-    pub(crate) fn patterns(&self) -> Result<Patterns> {
+    pub(crate) fn patterns(&self, ui: &Ui) -> Result<Patterns> {
         let mut patterns = Patterns::default();
         for (files, case) in
             [(&self.exclude_file, Case::Sensitive), (&self.iexclude_file, Case::Insensitive)]
         {
             for file in files {
-                add_file(&mut patterns, file, case)
+                add_file(&mut patterns, file, case, ui)
                     .with_context(|| format!("cannot use the exclude file {}", file.display()))?;
             }
         }
@@ -58,11 +59,20 @@ pub(crate) fn add_flags(
     Ok(patterns)
 }
 
-fn add_file(patterns: &mut Patterns, file: &Path, case: Case) -> Result<()> {
+fn add_file(patterns: &mut Patterns, file: &Path, case: Case, ui: &Ui) -> Result<()> {
     for (number, line) in entries(&read(file)?)? {
+        warn_unless_utf8(file, number, &line, ui);
         patterns.add(&line, case).with_context(|| format!("line {number}"))?;
     }
     Ok(())
+}
+
+/// Such a line may be meant, but more likely an editor has saved it in a code page.
+fn warn_unless_utf8(file: &Path, number: usize, line: &[u8], ui: &Ui) {
+    if str::from_utf8(line).is_err() {
+        let place = format!("line {number} of {}", file.display());
+        ui.warn(format_args!("{place} is not UTF-8, so it matches only names with the same bytes"));
+    }
 }
 
 fn read(file: &Path) -> Result<Vec<u8>> {
@@ -99,13 +109,15 @@ fn in_list(file: &Path) -> impl FnOnce() -> String {
 }
 
 /// A list that has NUL bytes, and is not UTF-16, is separated by them.
-pub(crate) fn paths(file: &Path) -> Result<Vec<PathBuf>> {
+pub(crate) fn paths(file: &Path, ui: &Ui) -> Result<Vec<PathBuf>> {
     let parse = |bytes: Vec<u8>| {
         let text = typed::decode(&bytes)?;
         if text.contains(&0) {
             return Ok(split_at_nul(&text));
         }
-        Ok(entries(&text)?.map(|(_, line)| path(line)).collect())
+        let lines =
+            entries(&text)?.inspect(|(number, line)| warn_unless_utf8(file, *number, line, ui));
+        Ok(lines.map(|(_, line)| path(line)).collect())
     };
     read(file).and_then(parse).with_context(in_list(file))
 }

@@ -95,7 +95,7 @@ impl Analyze {
             caption: format!("{:.1}%", saved_percent(tally)),
         };
         let title = format!("Saved by dedup, of {}", bytes(results[0].1.bytes));
-        let charts = [Chart { title, bars: results.iter().map(bar).collect() }];
+        let charts = [Chart { title, bars: results.iter().map(bar).collect(), scale: 100.0 }];
         self.svg.iter().try_for_each(|file| chart::write_svg(&charts, file))?;
         if session.ui.is_json {
             session

@@ -155,6 +155,7 @@ pub(super) fn to_json(report: &Report) -> Value {
     });
     json!({
         "message_type": "summary",
+        "command": "check",
         "num_errors": report.problems.len() + report.losses.len(),
         "problems": problems.collect::<Value>(),
         "lost": losses.collect::<Value>(),

@@ -85,6 +85,7 @@ pub(super) fn carry_out(plan: Plan, dry_run: bool, session: &Session) -> Result<
     }
     ui.report(json!({
         "message_type": "summary",
+        "command": "prune",
         "dry_run": dry_run,
         "plan": {
             "bytes_used": forecast.used_bytes,

@@ -52,7 +52,10 @@ impl Repair {
         }
         repair.heal()?;
         if let Some(copy) = copy.filter(|_| !repair.report().losses.is_empty()) {
+            let lost = repair.report().losses.len();
             repair.restock(&copy)?;
+            let regained = lost.saturating_sub(repair.report().losses.len());
+            ui.say(format_args!("took {} from the copy", count(regained, "lost path")));
         }
         if self.drop_damaged && !repair.report().is_clean() {
             for (old, new) in repair.drop_damaged()? {

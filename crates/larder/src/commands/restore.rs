@@ -121,7 +121,7 @@ impl Restore {
     fn options(&self, session: &Session) -> Result<RestoreOptions> {
         let mut options = RestoreOptions::default();
         options.include = lists::add_flags(Patterns::default(), &self.include, &self.iinclude)?;
-        options.exclude = self.excludes.patterns()?;
+        options.exclude = self.excludes.patterns(&session.ui)?;
         options.overwrite = match self.overwrite {
             Overwrite::Always => larder_fs::Overwrite::Always,
             Overwrite::IfChanged => larder_fs::Overwrite::IfChanged,

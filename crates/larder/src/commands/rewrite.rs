@@ -55,7 +55,7 @@ impl Sieve for Excluder<'_> {
 
 impl Rewrite {
     pub(super) fn run(self, session: &Session) -> Result<Exit> {
-        let (patterns, ui) = (self.excludes.patterns()?, &*session.ui);
+        let (patterns, ui) = (self.excludes.patterns(&session.ui)?, &*session.ui);
         if patterns.is_empty() {
             return Err(misuse("say what to remove, with `--exclude` or `--exclude-file`"));
         }

@@ -20,11 +20,23 @@ pub(crate) struct List {
     snapshots: Vec<String>,
 
     /// Fail if the newest is older than this, such as 26h; with -q, list nothing
-    #[arg(long, value_name = "DURATION", value_parser = units::span)]
+    #[arg(long, value_name = "DURATION", value_parser = max_age)]
     max_age: Option<Span>,
 
     #[command(flatten)]
     filter: FilterArgs,
+}
+
+/// Read as months, `30m` would make an alarm that never rings.
+fn max_age(text: &str) -> Result<Span, String> {
+    if text
+        .trim_end()
+        .strip_suffix(['m', 'M'])
+        .is_some_and(|rest| !rest.ends_with(char::is_alphabetic))
+    {
+        return Err("`m` is ambiguous here: write `min` or `months`".into());
+    }
+    units::span(text)
 }
 
 impl List {

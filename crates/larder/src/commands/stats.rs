@@ -126,11 +126,14 @@ impl Stats {
         let overall = ratio(usage.original_bytes, usage.stored_bytes);
         let mut charts = vec![
             Chart {
-                title: format!("From original to stored: {overall:.2}× smaller in all"),
+                title: format!(
+                    "From original to stored, with the ratio of each stage ({overall:.2}× in all)"
+                ),
                 bars: with_ratios(usage).map(stage).collect(),
+                scale: 1.0,
             },
-            Chart { title: "Growth by snapshot".into(), bars: growth.collect() },
-            Chart { title: "Folders that cost most".into(), bars: folders.collect() },
+            Chart { title: "Growth by snapshot".into(), bars: growth.collect(), scale: 1.0 },
+            Chart { title: "Folders that cost most".into(), bars: folders.collect(), scale: 1.0 },
         ];
         charts.retain(|chart| !chart.bars.is_empty());
         charts

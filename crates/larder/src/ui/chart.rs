@@ -11,6 +11,8 @@ use super::Table;
 pub(crate) struct Chart {
     pub(crate) title: String,
     pub(crate) bars: Vec<Bar>,
+    /// The value of a bar of full length, unless some bar has more.
+    pub(crate) scale: f64,
 }
 
 pub(crate) struct Bar {
@@ -23,7 +25,7 @@ pub(crate) struct Bar {
 impl Chart {
     /// From 0 to 1.
     fn share(&self, bar: &Bar) -> f64 {
-        bar.value / self.bars.iter().map(|bar| bar.value).fold(f64::MIN_POSITIVE, f64::max)
+        bar.value / self.bars.iter().map(|bar| bar.value).fold(self.scale, f64::max)
     }
 }
 

@@ -134,7 +134,7 @@ impl Backup {
     ) -> Result<BackupSummary> {
         let (options, record) = (self.options(session)?, self.record.record(&session.context));
         if !(self.stdin || self.stdin_from_command) {
-            let sources = self.sources()?;
+            let sources = self.sources(session)?;
             return Ok(larder_fs::backup(&open()?, &sources, record, &options)?);
         }
         let name = self.stdin_filename.as_ref().map_or(&b"stdin"[..], |name| name.as_bytes());
@@ -142,10 +142,10 @@ impl Backup {
         Ok(larder_fs::backup_stream(&open()?, name, source, record, &options)?)
     }
 
-    fn sources(&self) -> Result<Vec<Source>> {
+    fn sources(&self, session: &Session) -> Result<Vec<Source>> {
         let mut paths: Vec<PathBuf> = self.paths.iter().map(PathBuf::from).collect();
         for file in &self.files_from {
-            paths.extend(lists::paths(file)?);
+            paths.extend(lists::paths(file, &session.ui)?);
         }
         for file in &self.files_from_raw {
             paths.extend(lists::raw_paths(file)?);
@@ -184,7 +184,7 @@ impl Backup {
             }
         };
         let excludes = &mut options.excludes;
-        excludes.patterns = self.excludes.patterns()?;
+        excludes.patterns = self.excludes.patterns(&session.ui)?;
         excludes.markers = self.exclude_if_present.iter().map(marker).collect();
         excludes.markers.extend(self.exclude_caches.then(Marker::cache_tag));
         excludes.larger_than_bytes = self.exclude_larger_than;

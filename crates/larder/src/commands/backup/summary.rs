@@ -43,6 +43,7 @@ pub(crate) fn conclude(summary: &BackupSummary, took: Duration, session: &Sessio
     }
     ui.report(json!({
         "message_type": "summary",
+        "command": "backup",
         "snapshot_id": summary.snapshot.map(|id| id.to_string()),
         "parent_id": summary.parent.map(|id| id.to_string()),
         "dry_run": summary.snapshot.is_none(),
