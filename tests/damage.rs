@@ -290,3 +290,31 @@ fn the_subsets_of_a_week_cover_every_pack() {
         sandbox.run(&format!("check --read-data-subset {subset}")).exits(2);
     }
 }
+
+#[test]
+fn leftovers_are_no_damage_and_the_locks_of_a_live_process_go_only_by_force() {
+    let sandbox = fixture();
+    sandbox.ok("-q check --read-data").is_silent();
+    assert_eq!(sandbox.json("unlock")["locks_removed"], 0);
+    assert_eq!(sandbox.json("unlock --remove-all")["locks_removed"], 2);
+    assert!(sandbox.repo_files("locks").is_empty());
+}
+
+#[test]
+fn a_snapshot_file_that_was_renamed_gets_its_name_back() {
+    let sandbox = fixture();
+    let ids = sandbox.snapshot_ids("");
+    sandbox.shell(&format!("mv repo/snapshots/{} repo/snapshots/{}", ids[0], "0".repeat(64)));
+    sandbox.ok("repair --drop-damaged");
+    assert_eq!(sandbox.snapshot_ids(""), ids);
+}
+
+#[test]
+fn no_backup_is_published_past_a_retirement_that_cannot_be_read() {
+    let sandbox = fixture();
+    let [record, _] = victims(&sandbox, Kind::Retirement);
+    fs::write(&record, &fs::read(&record).unwrap()[..20]).unwrap();
+    sandbox.run("backup source").exits(1).says(record.file_name().unwrap().to_str().unwrap());
+    sandbox.ok("repair");
+    sandbox.backup("");
+}

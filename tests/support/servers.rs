@@ -1,15 +1,13 @@
 //! Real servers on loopback. `cargo xtask test` fetches those that the machine lacks.
 
 use std::net::{TcpListener, TcpStream};
-use std::os::unix::fs::MetadataExt;
-use std::os::unix::process::CommandExt;
 use std::path::PathBuf;
 use std::process::{Child, Command, Stdio};
 use std::time::{Duration, Instant};
 
 use larder_store::Options;
 
-use super::{NOBODY, Sandbox, is_root, skip};
+use super::{Sandbox, is_root, skip};
 
 pub(crate) const AWS_KEYS: [(&str, &str); 2] =
     [("AWS_ACCESS_KEY_ID", "tester"), ("AWS_SECRET_ACCESS_KEY", "hunter2")];
@@ -116,12 +114,12 @@ impl Sandbox {
             self.shell("chmod a+x .; chown daemon ssh/host server");
         }
         let server = start(|port| {
-            let mut command = self.program(&sshd);
+            // That account may not be able to reach the build folder by itself.
+            let as_daemon =
+                "--reuid daemon --inh-caps +dac_read_search --ambient-caps +dac_read_search";
+            let mut command = self.program(if is_root() { "setpriv" } else { "env" });
+            command.args(as_daemon.split(' ').filter(|_| is_root())).arg(&sshd);
             command.args(["-D", "-e", "-f", "ssh/sshd_config", "-p", &port.to_string()]);
-            if is_root() {
-                let uid = self.path("server").metadata().unwrap().uid();
-                command.uid(uid).gid(NOBODY);
-            }
             command
         });
         let identity = format!(
