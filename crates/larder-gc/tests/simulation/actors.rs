@@ -19,6 +19,8 @@ type Outcome = Result<(), Box<dyn Error>>;
 #[derive(Clone, Copy, Debug)]
 pub(crate) enum Role {
     Backup,
+    /// Of the same bytes as the backup before.
+    TwinBackup,
     Forget,
     Prune,
     ForgetAndPrune,
@@ -70,14 +72,18 @@ impl Script {
     }
 
     pub(crate) fn task(&mut self, role: Role) -> Task {
-        let bytes = if matches!(role, Role::Backup) { self.next_version() } else { Vec::new() };
+        let bytes = match role {
+            Role::Backup => self.next_version(),
+            Role::TwinBackup => self.versions.last().unwrap().clone(),
+            _ => Vec::new(),
+        };
         let mut rng = self.rng.fork();
         Box::new(move |actor| {
             actor.note(format_args!("{role:?}"));
             let store = Arc::new(FaultyStore(Arc::clone(actor)));
             let Ok(repository) = testing::open(store, actor.context()) else { return };
             let outcome = match role {
-                Role::Backup => backup(actor, &repository, bytes, &mut rng),
+                Role::Backup | Role::TwinBackup => backup(actor, &repository, bytes, &mut rng),
                 Role::Forget => forget(&repository, &mut rng),
                 Role::Prune => prune(&repository, &mut rng),
                 Role::ForgetAndPrune => {

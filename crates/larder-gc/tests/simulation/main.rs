@@ -5,6 +5,7 @@
 
 mod actors;
 mod oracle;
+mod rot;
 mod scheduler;
 mod store;
 
@@ -19,6 +20,7 @@ use larder_gc::{MaxUnused, Plan, PruneOptions};
 use larder_repo::{Settings, testing};
 
 use crate::actors::{Role, Script};
+use crate::rot::Rot;
 use crate::scheduler::{Faults, World};
 
 /// Runs one schedule, and returns its trace. It panics if the repository ever misbehaves.
@@ -55,6 +57,10 @@ fn simulate(seed: u64) -> Vec<String> {
         world.run_together((0..2 + (seed % 4) as i64).map(actor).collect());
     }
 
+    if seed.is_multiple_of(3) {
+        prune_spoiled_copies(&world, &mut script, &mut rng);
+    }
+
     // All is quiet, and every host knows that its processes have ended.
     world.reveal_all_deaths();
     let janitor = world.actor(Faults::NONE, 0);
@@ -66,6 +72,20 @@ fn simulate(seed: u64) -> Vec<String> {
     world.oracle.assert_all_restore();
     world.oracle.assert_nothing_is_wasted(&world.store);
     world.trace()
+}
+
+/// Two backups store the same chunks, copies rot, and prunes must keep the sound ones. No backup runs
+/// meanwhile, because one would rightly trust a spoiled copy.
+fn prune_spoiled_copies(world: &Arc<World>, script: &mut Script, rng: &mut Rng) {
+    let twins = [Role::Backup, Role::TwinBackup];
+    world.run_together(twins.map(|role| (Faults::NONE, 0, script.task(role))).into());
+    let rot = Rot::set_in(world, rng);
+    let roles = [Role::Prune, Role::Prune, Role::Restore, Role::Prune];
+    let crowd = rng.usize(1..=roles.len());
+    let actor =
+        |(number, role): (i64, &Role)| (Faults::random(rng), 72 * number, script.task(*role));
+    world.run_together((0..).zip(&roles[..crowd]).map(actor).collect());
+    rot.undo(world);
 }
 
 fn setting(name: &str, default: u64) -> u64 {

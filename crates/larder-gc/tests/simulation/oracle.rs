@@ -59,14 +59,18 @@ impl Oracle {
         (Snapshots::load_all(repository).unwrap().readable, repository.catalog().unwrap())
     }
 
-    pub(crate) fn assert_all_restore(&self) {
+    /// Describes the first snapshot that cannot be read.
+    pub(crate) fn first_loss(&self) -> Option<String> {
         let (snapshots, catalog) = self.look();
-        for snapshot in snapshots {
-            match read_file(&catalog, &snapshot.record) {
-                Ok(bytes) => self.assert_is_expected(&snapshot, &bytes),
-                Err(error) => panic!("snapshot {:.6} is lost: {error}", snapshot.id),
-            }
-        }
+        snapshots.iter().find_map(|snapshot| {
+            let read = read_file(&catalog, &snapshot.record);
+            let error = read.map(|bytes| self.assert_is_expected(snapshot, &bytes)).err()?;
+            Some(format!("snapshot {:.6} is lost: {error}", snapshot.id))
+        })
+    }
+
+    pub(crate) fn assert_all_restore(&self) {
+        assert_eq!(self.first_loss(), None);
     }
 
     /// Each stored chunk is there once, and a snapshot or one of its deltas needs it.
