@@ -6,6 +6,7 @@
 mod apt;
 mod bench;
 mod cargo;
+mod dist;
 mod process;
 mod simulate;
 mod test;
@@ -25,6 +26,8 @@ enum Task {
     Bench(bench::Options),
     /// Interleave backups and prunes on a faulty store
     Simulate(simulate::Options),
+    /// Build a tarball and a Debian package into target/dist
+    Dist(dist::Options),
 }
 
 fn main() -> ExitCode {
@@ -32,6 +35,7 @@ fn main() -> ExitCode {
         Task::Test => test::run(),
         Task::Bench(options) => bench::run(&options),
         Task::Simulate(options) => simulate::run(&options),
+        Task::Dist(options) => dist::run(&options),
     };
     match outcome {
         Ok(()) => ExitCode::SUCCESS,
