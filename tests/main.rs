@@ -4,6 +4,7 @@ mod analyze;
 mod archives;
 mod backup;
 mod commands;
+mod contract;
 mod copy;
 mod crashes;
 mod damage;
