@@ -130,6 +130,36 @@ fn a_newer_format_is_refused_by_name() {
 }
 
 #[test]
+fn a_newer_file_stops_all_that_could_harm_it() {
+    use larder_pack::envelope::{self, Kind};
+    use larder_store::{FileId, Folder, LocalStore, Store};
+    for (kind, folder) in [
+        (Kind::Snapshot, Folder::Snapshots),
+        (Kind::Retirement, Folder::Index),
+        (Kind::Pack, Folder::Data),
+        (Kind::Pin, Folder::Locks),
+        (Kind::Key, Folder::Keys),
+    ] {
+        let sandbox = Sandbox::new();
+        sandbox.write("source/a", "a");
+        sandbox.backup("");
+        let mut file = envelope::wrap(kind, b"from the future", 0.try_into().unwrap()).unwrap();
+        file[4] = 9;
+        LocalStore::new(sandbox.repo()).create(folder.file(FileId::of(&file)), &file).unwrap();
+        let before = sandbox.repo_files("");
+        let commands: &[_] = match kind {
+            Kind::Key => &["repair --drop-damaged"],
+            Kind::Pin => &["repair --drop-damaged", "prune"],
+            _ => &["repair --drop-damaged", "prune", "backup source"],
+        };
+        for command in commands {
+            sandbox.run(command).exits(1).says("format version 9").says("upgrade");
+        }
+        assert_eq!(sandbox.repo_files("").len(), before.len());
+    }
+}
+
+#[test]
 fn every_command_has_an_example_a_man_page_and_completions() {
     let sandbox = Sandbox::empty();
     sandbox.ok("manpages man");

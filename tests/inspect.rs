@@ -138,6 +138,8 @@ fn rewrite_removes_a_secret_from_every_snapshot_and_a_prune_its_data() {
         .ok("rewrite --exclude secret --dry-run")
         .says("folder/secret")
         .says("would rewrite 1 snapshot");
+    let above = sandbox.path("").file_name().unwrap().to_str().unwrap().to_owned();
+    sandbox.run(&format!("rewrite --exclude {above}")).exits(1).says("a folder above");
     assert_eq!(sandbox.json("snapshots"), before);
 
     sandbox.ok("rewrite --exclude secret");

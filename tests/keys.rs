@@ -53,3 +53,21 @@ fn keys_can_be_added_changed_and_removed() {
     with_password(&sandbox, "third", "key passwd --new-password-file empty").exits(1).says("empty");
     assert_eq!(sandbox.repo_files("keys").len(), 1);
 }
+
+#[test]
+fn a_key_file_whose_note_is_lost_still_opens() {
+    let sandbox = Sandbox::new();
+    sandbox.write("source/a", "a");
+    sandbox.backup("");
+    let key = sandbox.repo_files("keys").remove(0);
+    let mut bytes = sandbox.read(&key);
+    // The last two shards of the body, which is one more than the parity can heal.
+    let body_bytes = u32::from_le_bytes(bytes[6..10].try_into().unwrap()) as usize;
+    let seam = (body_bytes - 1) / 64 * 64;
+    bytes[seam - 1..=seam].iter_mut().for_each(|byte| *byte ^= 1);
+    sandbox.write(&key, bytes);
+    sandbox.restore("latest", "out", "").exits(0).says("is damaged");
+    sandbox.ok("repair --drop-damaged");
+    sandbox.ok("-q check --read-data").is_silent();
+    assert_eq!(sandbox.json("key list")[0]["write_only"], false);
+}

@@ -89,3 +89,20 @@ fn a_changed_byte_never_yields_wrong_data() {
     }
     assert!(refusals > 5);
 }
+
+#[test]
+fn a_restore_never_reaches_into_the_repository() {
+    let sandbox = Sandbox::new();
+    for name in ["repo/config", "repo/data/old", "repo/snapshots/old", "other"] {
+        sandbox.write(format!("source/{name}"), "from an old copy");
+    }
+    sandbox.backup("");
+    let (before, source) = (files::describe(&sandbox.repo()), sandbox.name("source"));
+    for (folder, target) in [("", "."), ("/repo", "repo"), ("/repo/data", "repo/data")] {
+        let flags = "--delete --exclude /source --exclude /home";
+        let outcome = sandbox.run(&format!("restore latest:{source}{folder} -t {target} {flags}"));
+        assert_ne!(outcome.says("which a restore leaves alone").code, Some(0));
+        assert_eq!(files::describe(&sandbox.repo()), before);
+    }
+    assert_eq!(sandbox.read("other"), b"from an old copy");
+}

@@ -24,6 +24,8 @@ enum Task {
     Test,
     /// Measure larder against other backup tools
     Bench(bench::Options),
+    /// Measure larder at a usual size and at ten times that
+    Scale(bench::scale::Options),
     /// Interleave backups and prunes on a faulty store
     Simulate(simulate::Options),
     /// Build a tarball and a Debian package into target/dist
@@ -34,6 +36,7 @@ fn main() -> ExitCode {
     let outcome = match Task::parse() {
         Task::Test => test::run(),
         Task::Bench(options) => bench::run(&options),
+        Task::Scale(options) => bench::scale::run(&options),
         Task::Simulate(options) => simulate::run(&options),
         Task::Dist(options) => dist::run(&options),
     };

@@ -174,7 +174,7 @@ fn judge_packs(
     let has_losses = !report.losses.is_empty();
     for pack in catalog.packs() {
         let (file, written_bytes) = (pack.id().file(), pack.written_bytes());
-        let is_used = !live.in_pack(pack.id()).is_empty();
+        let is_used = live.uses(pack.id());
         let Some(found_bytes) = pack.found_bytes else {
             // An index file may outlive a pruned pack, so absence matters only if something is lost.
             conditions.remove(&pack.id());

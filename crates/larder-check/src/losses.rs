@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, HashSet};
 
 use larder_chunk::ChunkId;
-use larder_repo::{Access, Catalog, Held, PackKind, Result, Stored};
+use larder_repo::{Catalog, Held, Result, Stored};
 use larder_snapshot::{Content, Needs, Snapshot, Step, Walk};
 
 use crate::Loss;
@@ -11,13 +11,9 @@ use crate::Loss;
 /// The copy that a restore would use. One in a pack that does not count is read to make sure,
 /// because a repair retires the packs that it cannot heal.
 pub(crate) fn readable(catalog: &Catalog, id: ChunkId) -> Result<Option<Held>> {
-    let is_opaque = |held: &Held| {
-        held.chunk.pack().kind() == PackKind::Content
-            && catalog.repository().access() != Access::Full
-    };
-    let counts = |part: &Stored| catalog.status(part.pack().id()).is_some_and(|pack| pack.counts());
+    let counts = |part: &Stored| catalog.counts(part.pack().id());
     let found = catalog.with_any_copy(&id, |held| {
-        if !held.parts().all(counts) && !is_opaque(&held) {
+        if !held.parts().all(counts) && catalog.repository().can_read(held.chunk.pack().kind()) {
             catalog.read_held(&held)?;
         }
         Ok(held)

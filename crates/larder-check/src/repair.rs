@@ -183,10 +183,7 @@ impl Repair {
         }
         drop(writer);
         for problem in self.report.problems.iter().filter(|problem| !problem.is_healable) {
-            if let FileName::In(Folder::Keys | Folder::Snapshots | Folder::Locks, _) = problem.file
-            {
-                repository.store().delete(problem.file)?;
-            }
+            repository.remove_damaged(problem.file)?;
         }
         self.conclude()?;
         Ok(replaced)
@@ -206,7 +203,7 @@ fn mend_snapshots(writer: &mut Writer, damaged: &[&DamagedFile]) -> Result<()> {
         ));
     }
     for (file, root, spare) in spared {
-        repository.store().delete(file.name)?;
+        repository.remove_damaged(file.name)?;
         with_what_is_left(writer, root, |writer| writer.reinstate(file))?;
         repository.remove_snapshots(&[spare])?;
     }

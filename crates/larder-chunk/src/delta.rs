@@ -19,6 +19,7 @@ const MIN_COPY_ELSEWHERE: usize = 20;
 /// A copy this long is taken without looking for a better one.
 const GOOD_COPY: usize = 32;
 
+#[non_exhaustive]
 pub struct Delta {
     pub bytes: Vec<u8>,
     /// The parts of the base that it copies.

@@ -57,7 +57,7 @@ impl ChunkHasher {
         ChunkId(blake3::keyed_hash(&self.key, chunk).into())
     }
 
-    pub fn edge(&self, chunk: &[u8]) -> Edge {
+    pub(crate) fn edge(&self, chunk: &[u8]) -> Edge {
         let tail = &chunk[chunk.len().saturating_sub(EDGE_BYTES)..];
         let [a, b, ..] = *blake3::keyed_hash(&self.edge_key, tail).as_bytes();
         Edge([a, b])

@@ -14,16 +14,23 @@ pub struct FrameKey(pub [u8; 32]);
 impl Keys {
     /// Encrypts `frame` in place. `format` says how its bytes are to be read, and is authenticated.
     pub fn seal_frame(&self, format: [u8; 2], frame: &mut Vec<u8>) -> FrameKey {
-        let associated = self.frame_binding(format);
+        let key = FrameKey(self.frame_hash(format, frame).into());
+        aead::seal(&key.0, &self.frame_binding(format), frame);
+        key
+    }
+
+    /// Whether a key with the same access as this one sealed the opened `frame` under `key`.
+    pub fn has_sealed(&self, key: &FrameKey, format: [u8; 2], frame: &[u8]) -> bool {
+        self.frame_hash(format, frame) == key.0
+    }
+
+    fn frame_hash(&self, format: [u8; 2], frame: &[u8]) -> blake3::Hash {
         // The associated data has a fixed length, so the hashed input is unambiguous. It goes last
         // because BLAKE3 is fastest on input that starts at a multiple of its block size.
-        let hash = blake3::Hasher::new_keyed(&self.frame_secret())
+        blake3::Hasher::new_keyed(&self.frame_secret())
             .update(frame)
-            .update(&associated)
-            .finalize();
-        let key = FrameKey(hash.into());
-        aead::seal(&key.0, &associated, frame);
-        key
+            .update(&self.frame_binding(format))
+            .finalize()
     }
 
     pub fn open_frame(

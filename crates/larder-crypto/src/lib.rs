@@ -22,6 +22,7 @@ pub use keys::{Access, Keys};
 pub use metadata::Purpose;
 
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
 pub enum Error {
     #[error("it does not authenticate")]
     Inauthentic,

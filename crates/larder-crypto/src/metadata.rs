@@ -8,6 +8,7 @@ const SALT_BYTES: usize = 32;
 
 /// What a sealed message is for. One sealed for one purpose does not open for another.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
 pub enum Purpose {
     Config = 1,
     KeyNote = 2,

@@ -19,11 +19,17 @@ pub(crate) fn key_pair(entropy: &dyn Entropy) -> (Zeroizing<[u8; 32]>, [u8; 32])
     (Zeroizing::new(secret.to_bytes().into()), public.to_bytes().into())
 }
 
+pub(crate) fn are_a_pair(secret: &[u8; 32], public: &[u8; 32]) -> bool {
+    Deserializable::from_bytes(secret)
+        .is_ok_and(|secret| X25519::sk_to_pk(&secret).to_bytes()[..] == public[..])
+}
+
 impl Keys {
-    /// Any key can do this, but only a full key can undo it.
+    /// Any key can do this, but only a full key can undo it, and only with the same `layout`.
     pub fn wrap_frame_keys(
         &self,
         keys: &[FrameKey],
+        layout: &[u8],
         entropy: &dyn Entropy,
     ) -> Result<Vec<u8>, Error> {
         let mut plaintext = Zeroizing::new(Vec::with_capacity(keys.len() * 32));
@@ -35,14 +41,14 @@ impl Keys {
                 &public,
                 &self.binding(&[FRAME_KEYS]),
                 &plaintext,
-                &[],
+                layout,
                 &mut Rng(entropy),
             )
             .map_err(inauthentic)?;
         Ok([&encapsulated.to_bytes()[..], &sealed].concat())
     }
 
-    pub fn unwrap_frame_keys(&self, wrapped: &[u8]) -> Result<Vec<FrameKey>, Error> {
+    pub fn unwrap_frame_keys(&self, wrapped: &[u8], layout: &[u8]) -> Result<Vec<FrameKey>, Error> {
         let secret = self.content_secret.as_ref().ok_or(Error::WriteOnly)?;
         let (encapsulated, sealed) = wrapped.split_at_checked(32).ok_or(Error::Inauthentic)?;
         let plaintext = hpke::single_shot_open::<ChaCha20Poly1305, HkdfSha256, X25519>(
@@ -51,7 +57,7 @@ impl Keys {
             &Deserializable::from_bytes(encapsulated).map_err(inauthentic)?,
             &self.binding(&[FRAME_KEYS]),
             sealed,
-            &[],
+            layout,
         )
         .map(Zeroizing::new)
         .map_err(inauthentic)?;
@@ -93,14 +99,17 @@ mod tests {
     fn a_write_only_key_wraps_but_cannot_unwrap() {
         let full = Keys::generate(&OsEntropy);
         let mut writer = full.write_only();
-        let wrapped = writer.wrap_frame_keys(&[FrameKey([9; 32])], &OsEntropy).unwrap();
-        assert_eq!(full.unwrap_frame_keys(&wrapped).unwrap()[0].0, [9; 32]);
-        assert_eq!(writer.unwrap_frame_keys(&wrapped).err(), Some(Error::WriteOnly));
+        let wrapped = writer.wrap_frame_keys(&[FrameKey([9; 32])], b"layout", &OsEntropy).unwrap();
+        assert_eq!(full.unwrap_frame_keys(&wrapped, b"layout").unwrap()[0].0, [9; 32]);
+        assert_eq!(writer.unwrap_frame_keys(&wrapped, b"layout").err(), Some(Error::WriteOnly));
 
         // Nothing that the writer holds stands in for the missing secret.
         for candidate in writer.to_bytes().as_chunks().0 {
             writer.content_secret = Some(*candidate);
-            assert_eq!(writer.unwrap_frame_keys(&wrapped).err(), Some(Error::Inauthentic));
+            assert_eq!(
+                writer.unwrap_frame_keys(&wrapped, b"layout").err(),
+                Some(Error::Inauthentic)
+            );
         }
     }
 }

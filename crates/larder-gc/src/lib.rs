@@ -9,7 +9,7 @@ mod prune;
 mod retention;
 mod usage;
 
-pub use live::{Live, Locator, Mark};
+pub use live::{Live, Locator};
 pub use prune::{
     Error, Forecast, MaxUnused, Plan, PruneOptions, PruneSummary, Swept, remove_spent_locks, sweep,
     tidy,

@@ -8,18 +8,18 @@ use larder_snapshot::{Need, Needs};
 
 /// What is known of one copy: how it is needed, and when a restore first asks for it.
 #[derive(Clone, Copy, Default)]
-pub struct Mark(u32);
+pub(crate) struct Mark(u32);
 
 impl Mark {
     const FOR_ITSELF: u32 = 1;
     const AS_BASE: u32 = 2;
 
-    pub fn is_live(self) -> bool {
+    pub(crate) fn is_live(self) -> bool {
         self.0 != 0
     }
 
     /// False for a chunk that survives only as the base of deltas.
-    pub fn is_needed_itself(self) -> bool {
+    pub(crate) fn is_needed_itself(self) -> bool {
         self.0 & Self::FOR_ITSELF != 0
     }
 
@@ -106,12 +106,17 @@ impl Live {
         (self.marked, self.marked_bytes)
     }
 
+    /// Whether the pack holds anything live.
+    pub fn uses(&self, id: PackId) -> bool {
+        self.packs.contains_key(&id)
+    }
+
     /// By slot. It is empty for a pack that holds nothing live.
-    pub fn in_pack(&self, id: PackId) -> &[Mark] {
+    pub(crate) fn in_pack(&self, id: PackId) -> &[Mark] {
         self.packs.get(&id).map_or(&[], Vec::as_slice)
     }
 
-    pub fn of(&self, copy: &Stored) -> Mark {
+    pub(crate) fn of(&self, copy: &Stored) -> Mark {
         self.in_pack(copy.pack().id()).get(copy.slot()).copied().unwrap_or_default()
     }
 }

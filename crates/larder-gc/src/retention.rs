@@ -7,6 +7,7 @@ use jiff::{Span, Timestamp};
 use larder_snapshot::{Moment, Record, Snapshot, Text};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
 pub enum Period {
     Hour,
     Day,

@@ -5,7 +5,6 @@ use std::collections::{BTreeMap, HashSet};
 use larder_chunk::ChunkId;
 use larder_repo::{Catalog, Error, Held, PackKind, Result, SnapshotId};
 use larder_snapshot::{Need, Needs, Snapshot, Step, Walk};
-use larder_store::{FileName, Folder};
 
 use crate::{Live, Locator};
 
@@ -69,19 +68,18 @@ fn mark<'a>(
 impl Usage {
     /// `chosen` are among `all`, and both are oldest first.
     pub fn measure(catalog: &Catalog, all: &[Snapshot], chosen: &[Snapshot]) -> Result<Self> {
-        let (store, mut usage) = (catalog.repository().store(), Self::default());
+        let mut usage =
+            Self { stored_bytes: catalog.repository().stored_bytes()?, ..Self::default() };
         usage.original_bytes =
             chosen.iter().map(|snapshot| snapshot.record.totals.bytes).fold(0, u64::saturating_add);
-        usage.stored_bytes =
-            store.read(FileName::Config, 0..1 << 16).map_or(0, |config| config.len() as u64);
-        for folder in Folder::ALL {
-            usage.stored_bytes += store.list(folder)?.iter().map(|file| file.bytes).sum::<u64>();
-        }
 
         // A chunk is one snapshot's alone if that is both the first and the last to need it.
         let (forwards, first_ranks) = mark(catalog, all.iter())?;
         let (backwards, last_ranks) = mark(catalog, all.iter().rev())?;
-        let (of_chosen, mut packs) = (mark(catalog, chosen.iter())?.0, catalog.packs());
+        let of_some =
+            (chosen.len() < all.len()).then(|| mark(catalog, chosen.iter())).transpose()?;
+        let (of_chosen, mut packs) =
+            (of_some.as_ref().map_or(&forwards, |(live, _)| live), catalog.packs());
         let mut snapshots: Vec<_> = all
             .iter()
             .map(|snapshot| SnapshotUsage { id: snapshot.id, added_bytes: 0, exclusive_bytes: 0 })

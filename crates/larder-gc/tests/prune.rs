@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 use larder_fs::{BackupOptions, backup_stream};
 use larder_gc::{Error, MaxUnused, Plan, PruneOptions, PruneSummary};
 use larder_repo::testing::{self, random_bytes};
-use larder_repo::{Catalog, Context, PackKind, Repository, Settings, SnapshotId};
+use larder_repo::{Catalog, Context, PackKind, Repository, Settings, SnapshotId, Writer};
 use larder_snapshot::{Moment, Pieces, Record, Snapshots, find_entry};
 use larder_store::testing::{Call, HookedStore, MemoryStore};
 use larder_store::{Cause, FileName, Folder, Store};
@@ -26,6 +26,14 @@ fn hooked(
     hook: impl Fn(&Call) -> Result<(), Cause> + Send + Sync + 'static,
 ) -> Repository {
     testing::open(Arc::new(HookedStore::new(store.clone(), hook)), Context::default()).unwrap()
+}
+
+/// As a remote repository, with its metadata in `cache`.
+fn cached(store: &Arc<MemoryStore>, cache: &tempfile::TempDir) -> Repository {
+    let mut context = Context::default();
+    context.cache_dir = Some(cache.path().into());
+    let remote = HookedStore::new(store.clone(), |_| Ok(())).posing_as_remote();
+    testing::open(Arc::new(remote), context).unwrap()
 }
 
 fn try_save(repository: &Repository, source: impl std::io::Read) -> larder_fs::Result<SnapshotId> {
@@ -225,7 +233,7 @@ fn an_interrupted_backup_is_resumed() {
     let packs = AtomicUsize::new(0);
     let failing = hooked(&store, move |call| match call {
         Call::Create(FileName::In(Folder::Data, _))
-            if packs.fetch_add(1, Ordering::SeqCst) == 2 =>
+            if packs.fetch_add(1, Ordering::SeqCst) == 4 =>
         {
             Err(Cause::Other)
         }
@@ -241,18 +249,9 @@ fn an_interrupted_backup_is_resumed() {
 #[test]
 fn a_client_with_an_old_cache_can_back_up_what_a_stopped_prune_was_removing() {
     let (bytes, cache) = (random_bytes(1, 200_000), tempfile::tempdir().unwrap());
-    let cached = |store: &Arc<MemoryStore>| {
-        let mut context = Context::default();
-        context.cache_dir = Some(cache.path().into());
-        testing::open(
-            Arc::new(HookedStore::new(store.clone(), |_| Ok(())).posing_as_remote()),
-            context,
-        )
-        .unwrap()
-    };
     for allowed_calls in 3.. {
         let store = create();
-        let old = try_save(&cached(&store), &bytes[..]).unwrap();
+        let old = try_save(&cached(&store, &cache), &bytes[..]).unwrap();
         save(&store, b"something else");
         forget(&store, old);
         let calls = AtomicUsize::new(0);
@@ -264,7 +263,7 @@ fn a_client_with_an_old_cache_can_back_up_what_a_stopped_prune_was_removing() {
             }
         });
         let has_finished = prune(&stopping, 0.0).is_ok();
-        try_save(&cached(&store), &bytes[..]).unwrap();
+        try_save(&cached(&store, &cache), &bytes[..]).unwrap();
         prune(&open(&store), 0.0).unwrap();
         assert_latest_is(&store, &bytes);
         if has_finished {
@@ -272,4 +271,104 @@ fn a_client_with_an_old_cache_can_back_up_what_a_stopped_prune_was_removing() {
             break;
         }
     }
+}
+
+#[test]
+fn a_base_stays_while_the_plain_copy_of_its_delta_is_spoiled() {
+    let (store, mut bytes) = (create(), random_bytes(1, 300_000));
+    let old = save(&store, &bytes);
+    bytes.iter_mut().step_by(5000).for_each(|byte| *byte ^= 1);
+    let (twin, bases) = (Arc::new(store.duplicate()), content_packs(&store));
+    forget(&twin, old);
+    save(&twin, &bytes);
+    let plain = content_packs(&twin).into_iter().find(|name| !bases.contains(name)).unwrap();
+    // What follows the deltas keeps their pack in use.
+    save(&store, &[&bytes[..], &random_bytes(2, 9 << 20)].concat());
+    forget(&store, old);
+    store.files().extend(twin.files().clone());
+    let spoiled = store.files()[&plain].len() - 30_000;
+    store.files().get_mut(&plain).unwrap()[10_000..spoiled].fill(0);
+    let is_readable = |id| open(&store).catalog().unwrap().read(&id).is_ok();
+    let readable = || {
+        let chunks = latest_chunks(&open(&store).catalog().unwrap());
+        chunks.into_iter().take(8).map(is_readable).collect::<Vec<_>>()
+    };
+    assert_eq!(readable(), [true; 8]);
+    // The twin's own snapshot would stop the prune, because its last chunk has no other copy.
+    forget(&store, Snapshots::load(&open(&twin)).unwrap().readable[0].id);
+    prune(&open(&store), 50.0).unwrap();
+    assert_eq!(readable(), [true; 8]);
+}
+
+#[test]
+fn a_cached_footer_does_not_vouch_for_the_copy_that_stays() {
+    for spoiled in 0..2 {
+        let (store, bytes) = (create(), random_bytes(1, 300_000));
+        let twin = Arc::new(store.duplicate());
+        save(&store, &bytes);
+        save(&twin, &bytes);
+        store.files().extend(twin.files().clone());
+        let cache = tempfile::tempdir().unwrap();
+        Plan::new(&cached(&store, &cache), options(0.0)).unwrap();
+
+        let victim = content_packs(&store)[spoiled];
+        let footer = larder_pack::Preamble::parse(&store.files()[&victim]).unwrap().footer;
+        store.files().get_mut(&victim).unwrap()[footer.start..].fill(0);
+        prune(&cached(&store, &cache), 0.0).unwrap();
+        assert_latest_is(&store, &bytes);
+    }
+}
+
+#[test]
+fn storing_deltas_plain_keeps_to_the_budget() {
+    let (store, mut bytes, mut old) = (create(), Vec::new(), Vec::new());
+    for night in 0..3 {
+        bytes.extend(random_bytes(night, 1_500_000));
+        old.push(save(&store, &bytes));
+    }
+    bytes.chunks_mut(40).for_each(|line| line[..3].iter_mut().for_each(|byte| *byte ^= 0x55));
+    bytes.chunks_mut(4000).zip(9..).for_each(|(page, seed)| {
+        page[..800].copy_from_slice(&random_bytes(seed, 800));
+    });
+    save(&store, &bytes);
+    old.into_iter().for_each(|id| forget(&store, id));
+    for budget_bytes in [Some(1_500_000), Some(3_000_000), None] {
+        let mut options = options(5.0);
+        options.max_repack_bytes = budget_bytes;
+        let plan = Plan::new(&open(&store), options).unwrap();
+        let (forecast, summary) = (plan.forecast(), plan.execute().unwrap());
+        assert!(summary.written_bytes <= budget_bytes.unwrap_or(u64::MAX), "{summary:?}");
+        assert!(summary.written_bytes.abs_diff(forecast.repack_bytes) < 200_000, "{forecast:?}");
+    }
+    assert!(store.bytes() < 4_900_000, "{}", store.bytes());
+    assert_latest_is(&store, &bytes);
+}
+
+#[test]
+fn room_for_one_retirement_record_is_enough_for_any_number_of_dead_packs() {
+    let store = create();
+    save(&store, b"stays");
+    let repository = open(&store);
+    let mut writer = Writer::new(&repository.catalog().unwrap(), Default::default()).unwrap();
+    for number in 0..2 * Catalog::PACKS_PER_RETIREMENT {
+        let chunk = number.to_le_bytes();
+        let id = repository.chunk_id(PackKind::Tree, &chunk);
+        writer.put_as_it_is(PackKind::Tree, id, &chunk, None).unwrap();
+        writer.flush().unwrap();
+    }
+    // Each deletion of a pack makes room for one more file.
+    let room = AtomicUsize::new(1);
+    let cramped = hooked(&store, move |call| match call {
+        Call::Create(_) => room
+            .fetch_update(Ordering::SeqCst, Ordering::SeqCst, |room| room.checked_sub(1))
+            .map_or(Err(Cause::Full), |_| Ok(())),
+        Call::Delete(FileName::In(Folder::Data, id)) if id.0 != [0; 32] => {
+            room.fetch_add(1, Ordering::SeqCst);
+            Ok(())
+        }
+        _ => Ok(()),
+    });
+    prune(&cramped, 0.0).unwrap();
+    assert_eq!(store.list(Folder::Data).unwrap().len(), 2);
+    assert_latest_is(&store, b"stays");
 }

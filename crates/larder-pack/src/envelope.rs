@@ -7,13 +7,14 @@ use crate::{Error, ensure};
 pub const VERSION: u8 = 1;
 pub const HEADER_BYTES: usize = 10;
 /// No header and payload together are longer.
-pub const MAX_BODY_BYTES: usize = 64 << 20;
+pub(crate) const MAX_BODY_BYTES: usize = 64 << 20;
 /// No file is longer, at any level of parity.
 pub const MAX_FILE_BYTES: usize = 2 * MAX_BODY_BYTES;
 
 const MAGIC: [u8; 4] = *b"LRDR";
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
 pub enum Kind {
     Config = 1,
     Key = 2,
@@ -42,7 +43,7 @@ impl Kind {
 pub struct Header {
     pub kind: Kind,
     /// The length of the header and the payload.
-    pub body_bytes: usize,
+    pub(crate) body_bytes: usize,
 }
 
 impl Header {

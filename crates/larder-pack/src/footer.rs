@@ -62,7 +62,7 @@ impl ChunkEntry {
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct FrameEntry {
     pub stored_bytes: u32,
-    pub is_compressed: bool,
+    pub(crate) is_compressed: bool,
     #[serde(deserialize_with = "wire::short_list")]
     pub chunks: Vec<ChunkEntry>,
 }
@@ -93,7 +93,7 @@ impl Layout {
         Ok(layout)
     }
 
-    pub fn chunks(&self) -> impl Iterator<Item = &ChunkEntry> {
+    fn chunks(&self) -> impl Iterator<Item = &ChunkEntry> {
         self.frames.iter().flat_map(|frame| &frame.chunks)
     }
 
@@ -105,13 +105,19 @@ impl Layout {
     /// One key for each frame. A write-only key gets those of trees only.
     pub fn frame_keys(&self, keys: &Keys) -> Result<Vec<FrameKey>, Error> {
         let frame_keys = match self.kind {
-            PackKind::Content => keys.unwrap_frame_keys(&self.frame_keys)?,
+            PackKind::Content => keys.unwrap_frame_keys(&self.frame_keys, &self.outline())?,
             PackKind::Tree => {
                 self.frame_keys.as_chunks().0.iter().map(|key| FrameKey(*key)).collect()
             }
         };
         ensure(frame_keys.len() == self.frames.len(), "its frames and their keys do not match")?;
         Ok(frame_keys)
+    }
+
+    /// What a content pack's frame keys are bound to. A write-only key could otherwise describe
+    /// another's frames as many tiny chunks, and learn them from the ids that a repair works out.
+    pub(crate) fn outline(&self) -> Vec<u8> {
+        wire::encode(&(self.kind, self.run, &self.frames))
     }
 
     fn validate(&self) -> Result<(), Error> {

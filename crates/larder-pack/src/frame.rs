@@ -15,6 +15,7 @@ thread_local! {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
 pub enum Compression {
     Off,
     Zstd { level: i8 },
@@ -79,14 +80,6 @@ impl FrameBuilder {
 }
 
 impl SealedFrame {
-    pub fn bytes(&self) -> &[u8] {
-        &self.bytes
-    }
-
-    pub fn entry(&self) -> &FrameEntry {
-        &self.entry
-    }
-
     /// Decodes the frame as a reader would.
     pub fn reopen(&self, kind: PackKind, keys: &Keys) -> Result<Vec<u8>, Error> {
         self.entry.open(self.bytes.clone(), kind, &self.key, keys)
@@ -102,7 +95,13 @@ impl FrameEntry {
         key: &FrameKey,
         keys: &Keys,
     ) -> Result<Vec<u8>, Error> {
-        keys.open_frame(key, format(kind, self.is_compressed), &mut stored)?;
+        let format = format(kind, self.is_compressed);
+        keys.open_frame(key, format, &mut stored)?;
+        // With a delta of its own making, a write-only key could have any few bytes of another's
+        // chunk hashed, or compared with its guess.
+        if kind == PackKind::Content && self.chunks.iter().any(|chunk| chunk.delta.is_some()) {
+            ensure(keys.has_sealed(key, format, &stored), "its deltas are not a full key's")?;
+        }
         let expected = self.payload_bytes() as usize;
         let payload = if self.is_compressed {
             let mut payload = Vec::with_capacity(expected);

@@ -21,6 +21,7 @@ pub use pack::{FinishedPack, FooterSpan, PACK_PREAMBLE_BYTES, PackBuilder, Pream
 
 /// Why bytes from a repository could not be understood.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
 pub enum Error {
     #[error("{0}")]
     Malformed(&'static str),

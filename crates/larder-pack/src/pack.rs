@@ -81,10 +81,11 @@ impl PackBuilder {
         Self { bytes: buffer, footer: Footer { layout, ids: Vec::new() }, frame_keys: Vec::new() }
     }
 
-    /// The size at which a pack is closed. Tree packs are small because they are cached whole.
-    pub fn full_bytes(kind: PackKind) -> usize {
+    /// The size at which a pack is closed. A backup holds several in memory, and from 16 MiB parity
+    /// costs under 2%. Tree packs are small because they are cached whole.
+    fn full_bytes(kind: PackKind) -> usize {
         match kind {
-            PackKind::Content => 32 << 20,
+            PackKind::Content => 16 << 20,
             PackKind::Tree => 4 << 20,
         }
     }
@@ -115,7 +116,9 @@ impl PackBuilder {
     ) -> Result<FinishedPack, Error> {
         let Self { mut bytes, mut footer, frame_keys } = self;
         footer.layout.frame_keys = match footer.layout.kind {
-            PackKind::Content => keys.wrap_frame_keys(&frame_keys, entropy)?,
+            PackKind::Content => {
+                keys.wrap_frame_keys(&frame_keys, &footer.layout.outline(), entropy)?
+            }
             PackKind::Tree => frame_keys.iter().flat_map(|key| key.0).collect(),
         };
         let layout = keys.seal(Purpose::PackLayout, &wire::encode(&footer.layout), entropy);
@@ -176,6 +179,30 @@ mod tests {
     fn the_same_frames_never_make_the_same_pack() {
         let keys = Keys::generate(&OsEntropy);
         assert_ne!(pack(PackKind::Tree, &keys).bytes, pack(PackKind::Tree, &keys).bytes);
+    }
+
+    #[test]
+    fn frame_keys_do_not_open_under_another_layout() {
+        let keys = Keys::generate(&OsEntropy);
+        let mut layout = pack(PackKind::Content, &keys).footer.layout;
+        assert!(layout.frame_keys(&keys).is_ok());
+        layout.frames[0].chunks.swap(0, 1);
+        assert!(layout.frame_keys(&keys).is_err());
+    }
+
+    #[test]
+    fn only_a_full_key_can_write_deltas_of_contents() {
+        let full = Keys::generate(&OsEntropy);
+        let is_accepted = |kind, writer: &Keys| {
+            let bases = vec![ChunkId([2; 32])];
+            let delta = crate::DeltaInfo { chunk_bytes: 1, bases, drift: Default::default() };
+            let mut frame = FrameBuilder::default();
+            frame.push(ChunkId([1; 32]), b"steps", Some(delta));
+            frame.seal(kind, Compression::default(), writer).reopen(kind, &full).is_ok()
+        };
+        assert!(is_accepted(PackKind::Content, &full));
+        assert!(is_accepted(PackKind::Tree, &full.write_only()));
+        assert!(!is_accepted(PackKind::Content, &full.write_only()));
     }
 
     #[test]

@@ -6,7 +6,8 @@ use jiff::Timestamp;
 use larder_crypto::Entropy;
 use serde::{Deserialize, Serialize};
 
-use crate::{Error, Observer, Result, Silent, System, Workers};
+use crate::observer::Silent;
+use crate::{Error, Observer, Result, System, Workers};
 
 /// All that the libraries know of the world besides the store. A simulation brings its own.
 pub trait Platform: Entropy {

@@ -34,6 +34,8 @@ pub enum Error {
     KeyInUse(crate::KeyId),
     #[error("cannot encode what is to be stored: {0}")]
     Encoding(#[source] larder_pack::Error),
+    #[error("this cannot be stored: {0}")]
+    Unstorable(&'static str),
     #[error("verification failed, so nothing was saved: {0}")]
     Verification(String),
     #[error(
@@ -48,7 +50,7 @@ impl Error {
     /// For `map_err`: a file of the repository could not be decoded.
     pub fn in_file(file: FileName) -> impl Fn(larder_pack::Error) -> Self {
         move |error| match error {
-            // A newer larder changes the config first, so on any other file that claim is false.
+            // For any other file, the claim is believed only once its name has vouched for it.
             larder_pack::Error::NewerVersion(found) if file == FileName::Config => {
                 Self::NewerVersion { file, found, known: larder_pack::envelope::VERSION }
             }

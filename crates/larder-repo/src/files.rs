@@ -20,9 +20,9 @@ pub enum Condition {
 }
 
 /// A file as the store has it, healed if that was needed and possible.
-pub struct Inspection {
-    pub condition: Condition,
-    pub bytes: Vec<u8>,
+pub(crate) struct Inspection {
+    pub(crate) condition: Condition,
+    pub(crate) bytes: Vec<u8>,
 }
 
 pub(crate) fn beyond_healing(file: FileName) -> Error {
@@ -30,7 +30,7 @@ pub(crate) fn beyond_healing(file: FileName) -> Error {
     Error::Damaged { file, reason }
 }
 
-/// `None` if there is no such file.
+/// `None` if there is no such file. It fails for a whole file of a newer format.
 pub(crate) fn inspect(
     store: &dyn Store,
     name: FileName,
@@ -56,6 +56,12 @@ pub(crate) fn inspect(
             None => (Condition::Lost, found),
         },
     };
+    // What a later version wrote must stop this one, and never be repaired away as damage.
+    if condition != Condition::Lost
+        && let Err(larder_pack::Error::NewerVersion(found)) = envelope::Header::parse(&bytes)
+    {
+        return Err(Error::NewerVersion { file: name, found, known: envelope::VERSION });
+    }
     let condition = if had_bad_sectors && condition == Condition::Whole {
         Condition::Healed
     } else {
@@ -113,7 +119,7 @@ pub(crate) fn home(kind: Kind) -> Option<(Purpose, Folder)> {
         Kind::Snapshot => Some((Purpose::Snapshot, Folder::Snapshots)),
         Kind::Pin => Some((Purpose::Pin, Folder::Locks)),
         Kind::Heartbeat => Some((Purpose::Heartbeat, Folder::Locks)),
-        Kind::Config | Kind::Key | Kind::Pack => None,
+        _ => None,
     }
 }
 
@@ -135,7 +141,7 @@ pub(crate) struct SealedFile {
 
 impl Repository {
     /// Reads every byte of a file from the store, never the cache. `None` if there is no such file.
-    pub fn inspect(&self, name: FileName) -> Result<Option<Inspection>> {
+    pub(crate) fn inspect(&self, name: FileName) -> Result<Option<Inspection>> {
         inspect(self.store(), name, self.parity_of(name))
     }
 
@@ -223,6 +229,15 @@ impl Repository {
             self.0.cache.put(shelf, id, &file);
         }
         Ok(Some((kind, record)))
+    }
+
+    /// The size of all files of the repository.
+    pub fn stored_bytes(&self) -> Result<u64> {
+        let mut bytes = self.inspect(FileName::Config)?.map_or(0, |file| file.bytes.len() as u64);
+        for folder in Folder::ALL {
+            bytes += self.store().list(folder)?.iter().map(|file| file.bytes).sum::<u64>();
+        }
+        Ok(bytes)
     }
 
     /// Asks the store, never the cache.

@@ -61,11 +61,14 @@ impl Repository {
             file.is_missing = true;
             return Ok((name == FileName::Config).then_some((file, None)));
         };
-        let bytes = Some(found.bytes).filter(|bytes| self.understands(name, bytes));
+        let is_understood = self.understands(name, &found.bytes);
+        // The key in use has shown that it opens, whatever its name and its note say.
+        let is_in_use = name == self.key_id().file();
+        let bytes = Some(found.bytes)
+            .filter(|bytes| is_understood || is_in_use && KeyFile::parse(bytes).is_ok());
         match found.condition {
-            Condition::Whole if bytes.is_some() => return Ok(None),
-            // The key in use has shown that it opens, whatever its name says.
-            Condition::Lost if name != self.key_id().file() => return Ok(Some((file, bytes))),
+            Condition::Whole if is_understood => return Ok(None),
+            Condition::Lost if !is_in_use => return Ok(Some((file, bytes))),
             _ => file.original.clone_from(&bytes),
         }
         Ok(Some((file, bytes.filter(|_| found.condition == Condition::Lost))))
@@ -106,13 +109,22 @@ impl Repository {
         originals.sort();
         originals.dedup();
         for bytes in originals {
-            let key = KeyFile::parse(bytes)
-                .and_then(|key| key.resealed(self))
-                .map_err(Error::Encoding)?;
+            let key = KeyFile::parse(bytes).map_err(Error::Encoding)?.resealed(self);
             let id = files::create(self.store(), Folder::Keys, &key.to_bytes()?)?;
             self.key_info(crate::KeyId(id))?;
         }
         healable().try_for_each(|(name, _)| Ok(self.store().delete(name)?))
+    }
+
+    /// Removes a damaged key, snapshot or lock. Packs leave only by retirement, and the key in use never.
+    pub fn remove_damaged(&self, name: FileName) -> Result<()> {
+        match name {
+            _ if name == self.key_id().file() => Err(Error::KeyInUse(self.key_id())),
+            FileName::In(Folder::Keys | Folder::Snapshots | Folder::Locks, _) => {
+                Ok(self.store().delete(name)?)
+            }
+            _ => Ok(()),
+        }
     }
 
     /// What a damaged lock said, if it can still be had.

@@ -20,7 +20,7 @@ file_id! { KeyId in Keys }
 pub struct NewKey {
     pub password: Password,
     pub access: Access,
-    pub cost: KdfCost,
+    pub(crate) cost: KdfCost,
     /// Shown in the list of keys.
     pub username: String,
 }
@@ -59,6 +59,18 @@ pub(crate) struct Note {
     settings: Settings,
 }
 
+impl Note {
+    fn new(access: Access, username: String, settings: Settings, context: &Context) -> Self {
+        Self {
+            is_write_only: access == Access::WriteOnly,
+            username,
+            hostname: context.platform.this_process().hostname,
+            created_seconds: context.platform.now().as_second(),
+            settings,
+        }
+    }
+}
+
 impl KeyFile {
     pub(crate) fn new(
         keys: &Keys,
@@ -69,15 +81,8 @@ impl KeyFile {
         if key.password.is_empty() {
             return Err(Error::EmptyPassword);
         }
-        let is_write_only = key.access == Access::WriteOnly;
-        let note = Note {
-            is_write_only,
-            username: key.username.clone(),
-            hostname: context.platform.this_process().hostname,
-            created_seconds: context.platform.now().as_second(),
-            settings,
-        };
-        let keys = if is_write_only { keys.write_only() } else { keys.clone() };
+        let note = Note::new(key.access, key.username.clone(), settings, context);
+        let keys = if note.is_write_only { keys.write_only() } else { keys.clone() };
         let locked = LockedKeys::lock(&keys, &key.password, key.cost, context.entropy())
             .map_err(|error| Error::Encoding(error.into()))?;
         let note = keys.seal(Purpose::KeyNote, &wire::encode(&note), context.entropy());
@@ -96,24 +101,27 @@ impl KeyFile {
         envelope::wrap(Kind::Key, &wire::encode(self), Parity::default()).map_err(Error::Encoding)
     }
 
-    /// `None` if the password is not this key's.
+    /// `None` if the password is not this key's. The secrets are good even if the note, which has
+    /// the settings, is not.
     pub(crate) fn unlock(
         &self,
         password: &Password,
-    ) -> Result<Option<(Keys, Settings)>, larder_pack::Error> {
+    ) -> Result<Option<(Keys, Option<Settings>)>, larder_pack::Error> {
         let keys = match LockedKeys(self.locked.clone()).unlock(password) {
             Err(larder_crypto::Error::Inauthentic) => return Ok(None),
             other => other?,
         };
-        let settings = self.read_note(&keys)?.settings;
+        let settings = self.read_note(&keys).ok().map(|note| note.settings);
         Ok(Some((keys, settings)))
     }
 
-    /// The same key, in bytes that have another hash.
-    pub(crate) fn resealed(self, repository: &Repository) -> Result<Self, larder_pack::Error> {
-        let (keys, entropy) = (repository.keys(), repository.context().entropy());
-        let note = keys.seal(Purpose::KeyNote, &keys.open(Purpose::KeyNote, &self.note)?, entropy);
-        Ok(Self { note, ..self })
+    /// The same key, in bytes that have another hash. Only the key in use may have lost its note.
+    pub(crate) fn resealed(self, repository: &Repository) -> Self {
+        let (keys, context) = (repository.keys(), repository.context());
+        let note = self.read_note(keys).unwrap_or_else(|_| {
+            Note::new(repository.access(), String::new(), repository.settings(), context)
+        });
+        Self { note: keys.seal(Purpose::KeyNote, &wire::encode(&note), context.entropy()), ..self }
     }
 
     pub(crate) fn read_note(&self, keys: &Keys) -> Result<Note, larder_pack::Error> {

@@ -29,14 +29,14 @@ pub use catalog::{
 };
 pub use context::{Cancel, Context, Platform, Process};
 pub use error::{Error, Result};
-pub use files::{Condition, Inspection};
+pub use files::Condition;
 pub use health::DamagedFile;
 pub use keyring::{KeyId, KeyInfo, NewKey};
-pub use larder_crypto::{Access, Entropy, KdfCost, Password};
+pub use larder_crypto::{Access, Entropy, Password};
 pub use larder_pack::parity::Parity;
 pub use larder_pack::{Compression, PackKind, RunId};
 pub use locks::{Lock, LockKind};
-pub use observer::{Change, Observer, Silent, Unit};
+pub use observer::{Change, Observer, Unit};
 pub use open::LockedRepository;
 pub use repository::{PackId, Repository, Settings, SnapshotId};
 pub use system::System;

@@ -29,6 +29,7 @@ pub struct Lock {
 }
 
 #[derive(Clone, Debug)]
+#[non_exhaustive]
 pub enum LockKind {
     /// Packs go by the start of their ids. A chance match only spares one pack more.
     Pin {

@@ -35,6 +35,6 @@ pub trait Observer: Send + Sync {
     fn advance(&self, _amount: u64) {}
 }
 
-pub struct Silent;
+pub(crate) struct Silent;
 
 impl Observer for Silent {}

@@ -50,6 +50,7 @@ impl LockedRepository {
             match self.unlock_with(*id, password) {
                 Ok(Some(repository)) => return Ok(repository),
                 Ok(None) => {}
+                Err(error @ Error::NewerVersion { .. }) => failure = error,
                 Err(error) if error.is_damage() => failure = error,
                 Err(error) => return Err(error),
             }
@@ -70,11 +71,12 @@ impl LockedRepository {
             Err(error) => return Err(Error::in_file(id.file())(error)),
         };
         let settings = self.settings(&keys)?;
+        let known = settings.or(fallback).ok_or_else(|| beyond_healing(id.file()))?;
         let repository = Repository(Arc::new(Shared::new(
             Arc::clone(&self.store),
             keys,
             id,
-            settings.unwrap_or(fallback),
+            known,
             self.context.clone(),
         )));
         if found.condition != Condition::Whole {

@@ -138,6 +138,11 @@ impl Repository {
         self.keys().access()
     }
 
+    /// A write-only key can decrypt trees, but not file contents.
+    pub fn can_read(&self, kind: PackKind) -> bool {
+        kind == PackKind::Tree || self.access() == Access::Full
+    }
+
     /// Fails early, saying that a write-only key cannot do `what`.
     pub fn require_full_key(&self, what: &'static str) -> Result<()> {
         if self.access() == Access::Full { Ok(()) } else { Err(Error::WriteOnly(what)) }

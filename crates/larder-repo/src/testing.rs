@@ -2,15 +2,13 @@
 
 use std::sync::Arc;
 
-use larder_crypto::Purpose;
+use larder_crypto::{KdfCost, Purpose};
 use larder_pack::envelope::{self, Kind};
 use larder_pack::{PACK_PREAMBLE_BYTES, Preamble, wire};
 use larder_store::{FileName, Store};
 
 use crate::keyring::KeyFile;
-use crate::{
-    Context, Error, KdfCost, LockedRepository, NewKey, Password, Repository, Result, Settings,
-};
+use crate::{Context, Error, LockedRepository, NewKey, Password, Repository, Result, Settings};
 
 pub fn key(password: &str) -> NewKey {
     let cost = KdfCost { memory_kib: 8, passes: 1, lanes: 1 };

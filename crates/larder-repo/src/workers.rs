@@ -13,7 +13,7 @@ pub struct Workers(Option<Arc<ThreadPool>>);
 
 impl Workers {
     /// Runs each job at once on the thread that asks, which makes a run repeatable.
-    pub fn inline() -> Self {
+    pub(crate) fn inline() -> Self {
         Self(None)
     }
 
@@ -29,6 +29,11 @@ impl Workers {
     /// For jobs that take so much memory that only a few may run at once.
     pub fn at_most(self, threads: usize) -> Self {
         if self.threads() > threads { Self::pool(threads) } else { self }
+    }
+
+    /// How many jobs to keep queued. With one thread a job is done at once, so none.
+    pub fn ahead(&self, per_thread: usize) -> usize {
+        if self.threads() == 1 { 0 } else { per_thread * self.threads() }
     }
 
     pub fn threads(&self) -> usize {

@@ -60,7 +60,7 @@ impl TreeBuilder {
     pub fn add(&mut self, writer: &mut Writer, entry: Entry) -> Result<()> {
         let folder = &mut self.current;
         if entry.name <= folder.last_name {
-            return Err(Error::Encoding(larder_pack::Error::Malformed("entries are out of order")));
+            return Err(Error::Unstorable("entries are out of order"));
         }
         folder.last_name.clone_from(&entry.name);
         self.totals.count(&entry);

@@ -62,7 +62,7 @@ impl<'w> FileWriter<'w> {
     {
         let repository = self.writer.catalog().repository().clone();
         let (context, chunker) = (repository.context(), repository.chunker());
-        let ahead = if context.workers.threads() == 1 { 0 } else { context.workers.threads() };
+        let ahead = context.workers.ahead(1);
         let (mut queue, mut stitcher) = (Ordered::new(&context.workers), Stitcher::new(chunker));
         let (start, mut reads) = (self.bytes, reads.fuse());
         loop {
@@ -104,7 +104,7 @@ impl<'w> FileWriter<'w> {
     }
 
     fn push(&mut self, piece: Piece, hash: u64) -> Result<()> {
-        let too_long = Error::Encoding(larder_pack::Error::Malformed("a file is too long"));
+        let too_long = Error::Unstorable("a file is too long");
         self.bytes = self
             .bytes
             .checked_add(piece.bytes())

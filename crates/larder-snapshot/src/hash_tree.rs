@@ -57,9 +57,7 @@ impl HashTree {
             .filter(Node::is_sane)
             .map(Node::encode)
             .filter(|node| node.len() <= MAX_CHUNK_BYTES);
-        let encoded = encoded.ok_or(Error::Encoding(larder_pack::Error::Malformed(
-            "an entry is invalid or too large",
-        )))?;
+        let encoded = encoded.ok_or(Error::Unstorable("an entry is invalid or too large"))?;
 
         let catalog = writer.catalog().clone();
         let id = catalog.repository().chunk_id(PackKind::Tree, &encoded);

@@ -49,7 +49,7 @@ impl<I: Iterator<Item = Result<(T, Option<Content>)>>, T: Send + 'static> ReadAh
     }
 
     /// The next part, which stays the next.
-    pub fn peek(&mut self) -> Option<&Result<Part<T>>> {
+    pub(crate) fn peek(&mut self) -> Option<&Result<Part<T>>> {
         while self.ready.as_slice().is_empty() {
             let (batch, catalog) = (self.gather(), self.catalog.clone());
             let fetched = if batch.is_empty() {

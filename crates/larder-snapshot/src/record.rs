@@ -31,6 +31,9 @@ pub struct Record {
     pub totals: Totals,
     /// How many paths could not be saved whole.
     pub skipped: u64,
+    /// Numbered fields that a later version may add without locking this one out. They are kept.
+    #[serde(deserialize_with = "larder_pack::wire::short_list")]
+    pub(crate) extensions: Vec<(u32, serde_bytes::ByteBuf)>,
 }
 
 impl Snapshot {
@@ -59,11 +62,13 @@ impl Record {
             original: None,
             totals: Totals::default(),
             skipped: 0,
+            extensions: Vec::new(),
         }
     }
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
 pub struct Totals {
     /// Everything that is not a folder.
     pub files: u64,
@@ -72,7 +77,7 @@ pub struct Totals {
 }
 
 impl Totals {
-    pub fn count(&mut self, entry: &Entry) {
+    pub(crate) fn count(&mut self, entry: &Entry) {
         *(if entry.folder().is_some() { &mut self.folders } else { &mut self.files }) += 1;
         self.bytes = self.bytes.saturating_add(entry.bytes());
     }

@@ -23,7 +23,7 @@ pub struct Filter {
 }
 
 impl Filter {
-    pub fn admits(&self, record: &Record) -> bool {
+    pub(crate) fn admits(&self, record: &Record) -> bool {
         (self.hosts.is_empty() || self.hosts.contains(&record.hostname))
             && (self.names.is_empty()
                 || record.name.as_ref().is_some_and(|name| self.names.contains(name)))
@@ -127,7 +127,7 @@ impl Snapshots {
     }
 
     /// The newest of the readable snapshots that is not dated in the future.
-    pub fn latest(&self, filter: &Filter) -> Option<&Snapshot> {
+    pub(crate) fn latest(&self, filter: &Filter) -> Option<&Snapshot> {
         self.matching(filter).rev().find(|snapshot| self.is_credible(snapshot))
     }
 

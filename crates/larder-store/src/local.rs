@@ -20,6 +20,8 @@ pub(crate) const ABANDONED_AFTER: Duration = Duration::from_secs(86_400);
 /// Enough for the retirement record with which a prune begins.
 const RESERVE: &str = "reserve";
 const RESERVE_BYTES: usize = 64 << 10;
+/// Files this large are not read again soon, and would push the user's own out of the page cache.
+const UNCACHED_BYTES: usize = 8 << 20;
 
 pub struct LocalStore {
     root: PathBuf,
@@ -57,6 +59,9 @@ impl LocalStore {
             file.as_file_mut().write_all(piece)?;
         }
         file.as_file().sync_all()?;
+        if bytes.len() >= UNCACHED_BYTES {
+            let _ = rustix::fs::fadvise(&file, 0, None, rustix::fs::Advice::DontNeed);
+        }
         match name {
             FileName::Config => file.persist_noclobber(&path)?,
             FileName::In(..) => file.persist(&path)?,

@@ -10,7 +10,7 @@ use anyhow::{Context as _, Result};
 use larder_repo::{
     Context, Error, LockedRepository, NewKey, Password, Repository, Settings, Workers,
 };
-use larder_store::Store;
+use larder_store::{Folder, Store};
 
 use crate::cli::Global;
 use crate::config::{Config, Destination, Job};
@@ -119,13 +119,16 @@ impl Session {
         self.destination.password.clone().unwrap_or(PasswordSource::Prompt(PASSWORD_HINT))
     }
 
-    /// The folders that are larder's own, which no backup saves and no restore deletes.
+    /// The folders that are larder's own, which no backup saves and no restore touches.
     pub(crate) fn own_folders(&self) -> Vec<PathBuf> {
         let repository =
             self.location().ok().and_then(|location| larder_store::local_folder(&location));
-        [repository, self.context.cache_dir.clone(), places::default_cache()]
+        let parts =
+            repository.iter().flat_map(|root| Folder::ALL.map(|part| root.join(part.as_str())));
+        [repository.clone(), self.context.cache_dir.clone(), places::default_cache()]
             .into_iter()
             .flatten()
+            .chain(parts)
             .collect()
     }
 

@@ -14,6 +14,7 @@ mod measure;
 mod memory;
 mod report;
 mod results;
+pub(crate) mod scale;
 mod stats;
 mod tool;
 mod trial;
@@ -47,13 +48,8 @@ pub(crate) struct Options {
     #[arg(long, value_name = "N", default_value = "3")]
     runs: NonZeroUsize,
 
-    /// Where to keep peers and data between runs, and the repositories during them
-    #[arg(long, default_value = "/var/tmp/larder-bench")]
-    dir: PathBuf,
-
-    /// Measure this executable instead of building one
-    #[arg(long, value_name = "PATH")]
-    larder: Option<PathBuf>,
+    #[command(flatten)]
+    place: Place,
 
     /// How many nights of changes follow the first backup, where the workload has that many
     #[arg(long, value_name = "N")]
@@ -80,13 +76,24 @@ pub(crate) struct Options {
     json: Option<PathBuf>,
 }
 
+#[derive(clap::Args)]
+struct Place {
+    /// Where to keep peers and data between runs, and the repositories during them
+    #[arg(long, default_value = "/var/tmp/larder-bench")]
+    dir: PathBuf,
+
+    /// Measure this executable instead of building one
+    #[arg(long, value_name = "PATH")]
+    larder: Option<PathBuf>,
+}
+
 pub(crate) fn run(options: &Options) -> Result<()> {
     let is_local = |tool: &Tool| matches!(tool, Tool::Borg | Tool::Bupstash);
     ensure!(
         options.round_trip.is_none() || !options.tools.iter().any(is_local),
         "borg and bupstash cannot use a REST server; leave them out with --tools"
     );
-    let home = Home::open(&options.dir)?;
+    let home = Home::open(&options.place.dir)?;
     apt::require(&["time"])?;
     let tools = Tool::value_variants().iter().filter(|tool| options.tools.contains(tool));
     let programs =

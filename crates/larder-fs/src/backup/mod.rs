@@ -58,7 +58,6 @@ pub struct BackupSummary {
     pub files_new: u64,
     pub files_changed: u64,
     pub files_unchanged: u64,
-    pub folders: u64,
     /// Paths that could not be saved, or that kept changing while they were read.
     pub skipped: u64,
     /// The size of all files in the snapshot.
@@ -140,7 +139,7 @@ fn pass(
 ) -> Result<()> {
     let repository = writer.catalog().repository().clone();
     let workers = &repository.context().workers;
-    let ahead = if workers.threads() == 1 { 0 } else { (2 + 2 * workers.threads()).min(24) };
+    let ahead = workers.ahead(3).min(24);
     let mut saver = Saver::new(&repository, scanner.previous_root(), summary);
     let mut queue = Ordered::new(workers);
     while let Some(batch) = Batch::gather(|| scanner.next(writer))? {
@@ -170,7 +169,6 @@ pub(crate) fn finish(
     Ok(BackupSummary {
         snapshot: (!writer.options().dry_run).then_some(id),
         parent: record.parent,
-        folders: record.totals.folders,
         total_bytes: record.totals.bytes,
         stored: writer.stats(),
         ..summary

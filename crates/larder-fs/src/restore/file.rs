@@ -1,4 +1,4 @@
-//! Making one file, under a partial name until it is whole.
+//! Making one file, with no name or a partial one until it is whole.
 
 use std::fs::File;
 use std::io;
@@ -20,12 +20,19 @@ use crate::folder::Folder;
 pub(super) struct PendingFile {
     wanted: Wanted,
     folder: Folder,
+    /// An earlier run may have left a partial file in any other, which only a new one clears away.
+    is_in_new_folder: bool,
     /// Made when its first chunk comes. `None` if that failed.
-    file: OnceLock<Option<File>>,
+    file: OnceLock<Option<Draft>>,
     has_failed: AtomicBool,
     pub(super) has_holes: AtomicBool,
     /// Tells its other names that they can be linked.
     is_whole: Option<Arc<AtomicBool>>,
+}
+
+struct Draft {
+    file: File,
+    is_nameless: bool,
 }
 
 /// A place in a file where a chunk belongs.
@@ -42,7 +49,10 @@ impl Slot {
             if chunk.len() != self.bytes as usize {
                 return Err(io::Error::other("a chunk is not as long as the snapshot says").into());
             }
-            Ok(self.file.open(run).map_or(Ok(()), |file| file.write_all_at(&chunk, self.offset))?)
+            Ok(self
+                .file
+                .open(run)
+                .map_or(Ok(()), |draft| draft.file.write_all_at(&chunk, self.offset))?)
         };
         if let Err(failure) = write() {
             self.file.fail(failure, run);
@@ -56,10 +66,19 @@ impl PendingFile {
     pub(super) fn new(
         wanted: Wanted,
         folder: Folder,
+        is_in_new_folder: bool,
         is_whole: Option<Arc<AtomicBool>>,
     ) -> Arc<Self> {
         let (has_failed, has_holes) = (AtomicBool::new(false), AtomicBool::new(false));
-        Arc::new(Self { wanted, folder, file: OnceLock::new(), has_failed, has_holes, is_whole })
+        Arc::new(Self {
+            wanted,
+            folder,
+            is_in_new_folder,
+            file: OnceLock::new(),
+            has_failed,
+            has_holes,
+            is_whole,
+        })
     }
 
     pub(super) fn fail(&self, failure: impl Into<Failure>, run: &Run) {
@@ -68,14 +87,21 @@ impl PendingFile {
         }
     }
 
-    fn open(&self, run: &Run) -> Option<&File> {
+    fn open(&self, run: &Run) -> Option<&Draft> {
         let create = || {
+            if self.is_in_new_folder
+                && run.can_name_open_files
+                && let Some(file) = target::make_nameless(&self.folder)
+            {
+                return Some(Draft { file: file.into(), is_nameless: true });
+            }
             let partial = target::partial_name(&self.wanted.entry.name);
             let flags = OFlags::RDWR | OFlags::CREATE | OFlags::EXCL | OFlags::CLOEXEC;
             let made = target::make_partial(&self.folder, &partial, || {
                 fs::openat(&self.folder, &partial[..], flags, Mode::RUSR | Mode::WUSR)
             });
-            made.map(File::from).map_err(|error| self.fail(error, run)).ok()
+            let file = made.map_err(|error| self.fail(error, run)).ok()?;
+            Some(Draft { file: file.into(), is_nameless: false })
         };
         if self.has_failed.load(Ordering::Relaxed) {
             None
@@ -93,7 +119,7 @@ impl PendingFile {
     }
 
     fn finish(&mut self, run: &Run) -> Result<(), Failure> {
-        let Some(file) = self.open(run) else { return Ok(()) };
+        let Some(Draft { file, is_nameless }) = self.open(run) else { return Ok(()) };
         let Wanted { entry, path, .. } = &self.wanted;
         if self.has_holes.load(Ordering::Relaxed) {
             file.set_len(entry.bytes())?;
@@ -104,7 +130,11 @@ impl PendingFile {
             return Err(io::Error::other("it does not read back as it was written").into());
         }
         self.wanted.apply(Handle::Open(file.as_fd()), run);
-        target::publish(&self.folder, &target::partial_name(&entry.name), &entry.name)?;
+        if *is_nameless {
+            target::give_name(file.as_fd(), &self.folder, &entry.name)?;
+        } else {
+            target::publish(&self.folder, &target::partial_name(&entry.name), &entry.name)?;
+        }
         self.file.take();
         self.is_whole.iter().for_each(|flag| flag.store(true, Ordering::Release));
         run.done(path, Change::Restored, entry.bytes());
@@ -114,7 +144,7 @@ impl PendingFile {
 
 impl Drop for PendingFile {
     fn drop(&mut self) {
-        if matches!(self.file.get(), Some(Some(_))) {
+        if matches!(self.file.get(), Some(Some(Draft { is_nameless: false, .. }))) {
             target::discard(&self.folder, &target::partial_name(&self.wanted.entry.name));
         }
     }

@@ -5,7 +5,7 @@ use larder_snapshot::Entry;
 use rustix::fs::AtFlags;
 
 use super::metadata::Wanted;
-use super::{Overwrite, Run, target};
+use super::{Overwrite, Run, protected, target};
 use crate::folder::{Folder, Names, open_folder};
 use crate::status::Status;
 use crate::xattr::Holder;
@@ -42,6 +42,7 @@ impl Level {
             .transpose()?
             .flatten();
         let folder = match (above, there) {
+            (_, Some(there)) if run.protected.contains(&there.identity) => return Err(protected()),
             (Some(above), Some(there)) if there.is_folder() => {
                 let folder = if run.options.dry_run {
                     open_folder(above, &name)
@@ -73,13 +74,12 @@ impl Level {
 
     /// Takes on a folder that was there before.
     pub(super) fn adopt(&mut self, folder: &Folder, run: &Run) -> io::Result<()> {
-        let status = Status::of(folder)?;
         self.was_there = true;
         self.passes_on_an_acl = Holder::Open(folder.as_fd())
             .names()?
             .iter()
             .any(|name| name == b"system.posix_acl_default");
-        if run.options.delete && !run.protected.contains(&status.identity) {
+        if run.options.delete {
             self.unmatched = Names::read(folder)?;
         }
         Ok(())

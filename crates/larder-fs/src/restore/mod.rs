@@ -26,6 +26,7 @@ use crate::{Error, Patterns, Result};
 
 /// What happens to a name that the target already has.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
 pub enum Overwrite {
     #[default]
     Always,
@@ -43,7 +44,7 @@ pub struct RestoreOptions {
     pub overwrite: Overwrite,
     /// Remove what the snapshot lacks, as far as the patterns select it.
     pub delete: bool,
-    /// Folders that are never removed, such as the repository itself.
+    /// Folders that are never removed or written into, such as the repository itself.
     pub protect: Vec<PathBuf>,
     pub dry_run: bool,
     /// Read each file back and compare it with the snapshot.
@@ -77,6 +78,7 @@ struct Run {
     protected: Vec<Identity>,
     /// The path in the snapshot of the folder that is restored, without a final slash.
     base: Vec<u8>,
+    can_name_open_files: bool,
     summary: Mutex<RestoreSummary>,
     /// The first error that would only repeat itself for every file.
     fatal: Mutex<Option<Error>>,
@@ -105,6 +107,7 @@ pub fn restore(
         options: RestoreOptions { delete: options.delete && !is_one_file, ..options.clone() },
         protected: identities(&options.protect),
         base: names.iter().flat_map(|name| [b"/", *name].concat()).collect(),
+        can_name_open_files: target::can_name_open_files(),
         summary: Mutex::default(),
         fatal: Mutex::default(),
     });
@@ -114,8 +117,10 @@ pub fn restore(
         is_whole.then_some(snapshot.record.totals.bytes),
     );
 
-    let folder = target::open_target(target, options.dry_run)
-        .map_err(Error::io("restore into", target.as_os_str().as_bytes()))?;
+    let is_protected = identities(&[target]).iter().any(|target| run.protected.contains(target));
+    let folder =
+        if is_protected { Err(protected()) } else { target::open_target(target, options.dry_run) };
+    let folder = folder.map_err(Error::io("restore into", target.as_os_str().as_bytes()))?;
     Planner::new(&run, folder).restore(snapshot.record.root, top)?;
     let summary = run.summary.lock().clone();
     if !options.include.is_empty()
@@ -125,6 +130,10 @@ pub fn restore(
         return Err(Error::NothingIncluded);
     }
     Ok(summary)
+}
+
+fn protected() -> std::io::Error {
+    std::io::Error::other("it is the repository or the cache, which a restore leaves alone")
 }
 
 impl Run {

@@ -255,7 +255,8 @@ impl<'a> Planner<'a> {
         is_whole: Option<Arc<AtomicBool>>,
     ) -> Result<()> {
         if let Some(content) = wanted.entry.content().cloned() {
-            return self.schedule(PendingFile::new(wanted, folder, is_whole), &content);
+            let file = PendingFile::new(wanted, folder, !self.level().was_there, is_whole);
+            return self.schedule(file, &content);
         }
         match make_special(&wanted, &folder, self.run) {
             Ok(true) => {

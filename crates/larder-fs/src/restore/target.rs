@@ -1,7 +1,7 @@
 //! Names in the target. No step here follows a symlink, so none can leave the target.
 
 use std::io::{self, ErrorKind};
-use std::os::fd::{AsRawFd, OwnedFd};
+use std::os::fd::{AsRawFd, BorrowedFd, OwnedFd};
 use std::path::Path;
 use std::sync::Arc;
 
@@ -49,6 +49,37 @@ pub(super) fn publish(folder: &OwnedFd, partial: &[u8], name: &[u8]) -> io::Resu
     fs::renameat(folder, partial, folder, name)
         .inspect_err(|_| discard(folder, partial))
         .map_err(Into::into)
+}
+
+pub(super) fn can_name_open_files() -> bool {
+    Path::new("/proc/self/fd").is_dir()
+}
+
+/// A file with no name yet costs one change to its folder where a partial one costs three, and
+/// leaves nothing behind if the restore is killed. Not every file system has them.
+pub(super) fn make_nameless(folder: &OwnedFd) -> Option<OwnedFd> {
+    let flags = OFlags::TMPFILE | OFlags::RDWR | OFlags::CLOEXEC;
+    fs::openat(folder, ".", flags, Mode::RUSR | Mode::WUSR).ok()
+}
+
+/// Gives a nameless file its name, in place of whatever had it.
+pub(super) fn give_name(file: BorrowedFd, folder: &OwnedFd, name: &[u8]) -> io::Result<()> {
+    let link = |name: &[u8]| match fs::linkat(file, "", folder, name, AtFlags::EMPTY_PATH) {
+        // Before Linux 6.10, only root may link a descriptor directly.
+        Err(Errno::NOENT) => {
+            let path = format!("/proc/self/fd/{}", file.as_raw_fd());
+            fs::linkat(CWD, path, folder, name, AtFlags::SYMLINK_FOLLOW)
+        }
+        linked => linked,
+    };
+    match link(name) {
+        Err(Errno::EXIST) => {
+            let partial = partial_name(name);
+            make_partial(folder, &partial, || link(&partial))?;
+            publish(folder, &partial, name)
+        }
+        linked => Ok(linked?),
+    }
 }
 
 pub(super) fn discard(folder: &OwnedFd, partial: &[u8]) {

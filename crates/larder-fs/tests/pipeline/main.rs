@@ -1,5 +1,6 @@
 //! Backup and restore through the library, where a test can watch the store and set the clock.
 
+mod bounds;
 mod deltas;
 mod frames;
 mod reading;

@@ -44,7 +44,9 @@ pub(super) struct Candidates {
 pub(super) struct Flattening {
     bases: Vec<Base>,
     deltas: Vec<Delta>,
-    released: HashSet<Place>,
+    /// By leader: the share of its size that a cluster loses.
+    saved_shares: HashMap<u32, f64>,
+    numbers: HashMap<Place, u32>,
 }
 
 impl Candidates {
@@ -89,71 +91,90 @@ impl Candidates {
         base
     }
 
-    /// Takes the clusters that shrink by more than the share `tolerance`. Also returns what each
-    /// pack gains by that.
-    pub(super) fn decide(mut self, tolerance: f64) -> (Flattening, HashMap<PackId, u64>) {
+    /// Takes the clusters that shrink by more than the share `tolerance`.
+    pub(super) fn decide(mut self, tolerance: f64) -> Flattening {
         // For each leader: the cluster's size as it is, and plain.
         let mut sizes = vec![(0.0, 0.0); self.bases.len()];
         for number in 0..self.bases.len() {
             self.bases[number].leader = self.leader(number as u32);
             sizes[self.bases[number].leader as usize].0 += f64::from(self.bases[number].bytes);
         }
-        let Self { bases, mut deltas, .. } = self;
-        let cluster = |delta: &Delta| bases[delta.bases[0] as usize].leader as usize;
+        let Self { bases, deltas, numbers } = self;
         for delta in &deltas {
-            sizes[cluster(delta)].0 += f64::from(delta.bytes);
-            sizes[cluster(delta)].1 += f64::from(delta.plain_bytes);
+            let (now, plain) = &mut sizes[bases[delta.bases[0] as usize].leader as usize];
+            *now += f64::from(delta.bytes);
+            *plain += f64::from(delta.plain_bytes);
         }
-        let saved_share = |cluster: usize| {
-            let (now, plain) = sizes[cluster];
-            (now > plain * (1.0 + tolerance)).then(|| 1.0 - plain / now)
+        let saved_share = |(leader, (now, plain)): (u32, (f64, f64))| {
+            (now > plain * (1.0 + tolerance)).then(|| (leader, 1.0 - plain / now))
         };
-        deltas.retain(|delta| saved_share(cluster(delta)).is_some());
-
-        let (mut gains, mut released) = (HashMap::new(), HashSet::new());
-        let mut gain = |(pack, _): Place, bytes: u32, share: f64| {
-            *gains.entry(pack).or_default() += (f64::from(bytes) * share).ceil() as u64;
-        };
-        for base in &bases {
-            if let Some(share) = saved_share(base.leader as usize) {
-                gain(base.place, base.bytes, share);
-                released.insert(base.place);
-            }
-        }
-        for delta in &deltas {
-            gain(delta.place, delta.bytes, saved_share(cluster(delta)).unwrap_or(0.0));
-        }
-        (Flattening { bases, deltas, released }, gains)
+        let saved_shares = (0..).zip(sizes).filter_map(saved_share).collect();
+        Flattening { bases, deltas, saved_shares, numbers }
     }
 }
 
 impl Flattening {
+    /// The bases and deltas of the clusters that are taken: each one's leader, pack and size.
+    fn members(&self) -> impl Iterator<Item = (u32, PackId, u32)> {
+        let bases = self.bases.iter().map(|base| (base.leader, base.place.0, base.bytes));
+        let deltas = self
+            .deltas
+            .iter()
+            .map(|delta| (self.bases[delta.bases[0] as usize].leader, delta.place.0, delta.bytes));
+        bases.chain(deltas).filter(|(leader, ..)| self.saved_shares.contains_key(leader))
+    }
+
+    fn clusters_in(&self, packs: &HashSet<PackId>) -> HashSet<u32> {
+        self.members()
+            .filter(|(_, pack, _)| packs.contains(pack))
+            .map(|(leader, ..)| leader)
+            .collect()
+    }
+
+    /// What each pack gains if all of them are rewritten.
+    pub(super) fn gains(&self) -> HashMap<PackId, u64> {
+        let mut gains = HashMap::new();
+        for (leader, pack, bytes) in self.members() {
+            let gain = f64::from(bytes) * self.saved_shares[&leader];
+            *gains.entry(pack).or_default() += gain.ceil() as u64;
+        }
+        gains
+    }
+
+    /// The other packs of the clusters that lie partly in `chosen`.
+    pub(super) fn packs_lacking(&self, chosen: &HashSet<PackId>) -> HashSet<PackId> {
+        let touched = self.clusters_in(chosen);
+        let members = self.members().filter(|(leader, ..)| touched.contains(leader));
+        members.map(|(_, pack, _)| pack).filter(|pack| !chosen.contains(pack)).collect()
+    }
+
+    pub(super) fn give_up_clusters_in(&mut self, packs: &HashSet<PackId>) {
+        for leader in self.clusters_in(packs) {
+            self.saved_shares.remove(&leader);
+        }
+    }
+
     /// Whether this base is not to be copied, because its deltas will be plain by then.
     pub(super) fn releases(&self, base: Place) -> bool {
-        self.released.contains(&base)
+        let leader = self.numbers.get(&base).map(|number| self.bases[*number as usize].leader);
+        leader.is_some_and(|leader| self.saved_shares.contains_key(&leader))
     }
 
     /// For each batch, the deltas to store plain in it. A delta goes with the first batch that has
-    /// one of its bases, or the last if it has none. A cluster that no batch touches stays as it is.
+    /// it or one of its bases. A cluster that no batch touches stays as it is.
     pub(super) fn schedule(&self, batches: &[Vec<PackId>]) -> Vec<Vec<Place>> {
         let numbered = batches.iter().enumerate();
         let batch_of: HashMap<_, _> = numbered
             .flat_map(|(number, packs)| packs.iter().map(move |id| (*id, number)))
             .collect();
-        let batch = |base: &Base| batch_of.get(&base.place.0).copied();
-        let touched: HashSet<_> = self
-            .bases
-            .iter()
-            .filter(|base| batch(base).is_some())
-            .map(|base| base.leader)
-            .collect();
         let mut schedule = vec![Vec::new(); batches.len()];
         for delta in &self.deltas {
-            let bases = || delta.bases.iter().map(|number| &self.bases[*number as usize]);
-            if bases().any(|base| touched.contains(&base.leader)) {
-                let own = batch_of.get(&delta.place.0).copied();
-                let first = bases().filter_map(batch).chain(own).min();
-                schedule[first.unwrap_or(batches.len() - 1)].push(delta.place);
+            let bases = delta.bases.iter().map(|number| self.bases[*number as usize].place);
+            let places = bases.chain([delta.place]);
+            if let Some(first) = places.filter_map(|(pack, _)| batch_of.get(&pack)).min()
+                && self.releases(self.bases[delta.bases[0] as usize].place)
+            {
+                schedule[*first].push(delta.place);
             }
         }
         schedule

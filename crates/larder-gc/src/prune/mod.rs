@@ -3,7 +3,9 @@
 //! The plan decides only what is *worth* removing, and may be out of date by the time it is used.
 //! Whether a pack is *safe* to delete is decided afresh in each round, by `sweep`.
 
+mod choose;
 mod flatten;
+mod keepers;
 mod plan;
 mod repack;
 mod sweep;
@@ -34,6 +36,7 @@ pub enum Error {
 
 /// How much unused data may stay, to save rewriting the packs that it is in.
 #[derive(Clone, Copy, Debug, PartialEq)]
+#[non_exhaustive]
 pub enum MaxUnused {
     /// Of the repository's size after the prune.
     Percent(f64),
@@ -74,46 +77,55 @@ impl PruneSummary {
 const MIN_BATCH_BYTES: u64 = 256 << 20;
 const MAX_ROUNDS: u64 = 16;
 
+#[derive(Clone, Copy)]
+struct BatchLimit {
+    /// Zero stands for one pack at a time.
+    live_bytes: u64,
+    dead_packs: usize,
+}
+
 impl Plan {
     /// If the store fills up on the way, it plans again and goes on in smaller batches.
-    pub fn execute(mut self) -> Result<PruneSummary> {
-        let (repository, options) = (self.catalog.repository().clone(), self.options);
+    pub fn execute(self) -> Result<PruneSummary> {
+        let repository = self.catalog.repository().clone();
         // A retirement cannot be taken back, so first see whether the store allows deleting.
         repository.require_deleting()?;
 
         let mut summary = PruneSummary::default();
-        let mut batch_bytes = MIN_BATCH_BYTES.max(self.forecast.used_bytes / MAX_ROUNDS);
-        repository.store().release_reserve();
-        let outcome = loop {
-            match self.rounds(batch_bytes, &mut summary) {
-                Err(Error::Repository(error))
-                    if error.store_cause() == Some(Cause::Full) && batch_bytes > 0 =>
-                {
-                    batch_bytes = self.smaller_batch(batch_bytes);
-                    self = Self::new(&repository, options)?;
-                }
-                outcome => break outcome,
-            }
+        let limit = BatchLimit {
+            live_bytes: MIN_BATCH_BYTES.max(self.forecast.used_bytes / MAX_ROUNDS),
+            dead_packs: usize::MAX,
         };
+        repository.store().release_reserve();
+        let outcome = self.until_done(limit, &mut summary);
         repository.store().keep_reserve();
         outcome.map(|()| summary)
     }
 
-    /// Zero stands for one pack at a time.
-    fn smaller_batch(&self, batch_bytes: u64) -> u64 {
-        Some(batch_bytes.min(self.forecast.repack_bytes) / 8)
-            .filter(|bytes| *bytes > 1 << 20)
-            .unwrap_or(0)
+    fn until_done(mut self, mut limit: BatchLimit, summary: &mut PruneSummary) -> Result<()> {
+        loop {
+            match self.rounds(limit, summary) {
+                Err(Error::Repository(error))
+                    if error.store_cause() == Some(Cause::Full) && limit.live_bytes > 0 =>
+                {
+                    let smaller = limit.live_bytes.min(self.forecast.repack_bytes) / 8;
+                    limit.live_bytes = if smaller > 1 << 20 { smaller } else { 0 };
+                    limit.dead_packs = Catalog::PACKS_PER_RETIREMENT;
+                    self = Self::new(self.catalog.repository(), self.options)?;
+                }
+                outcome => return outcome,
+            }
+        }
     }
 
-    fn rounds(&self, batch_bytes: u64, summary: &mut PruneSummary) -> Result<()> {
+    fn rounds(&self, limit: BatchLimit, summary: &mut PruneSummary) -> Result<()> {
         let (catalog, repository) = (&self.catalog, self.catalog.repository());
         summary.swept.deleted_bytes +=
             repository.store().clear_partial_writes().map_err(larder_repo::Error::from)?;
         let mut options = WriteOptions::default();
         options.verify = true;
         let mut writer = Writer::new(catalog, options)?;
-        let outcome = self.repack_and_sweep(&mut writer, batch_bytes, &mut summary.swept);
+        let outcome = self.repack_and_sweep(&mut writer, limit, &mut summary.swept);
         summary.written_bytes += writer.stats().stored_bytes;
         drop(writer);
         outcome?;
@@ -124,12 +136,12 @@ impl Plan {
     fn repack_and_sweep(
         &self,
         writer: &mut Writer,
-        batch_bytes: u64,
+        limit: BatchLimit,
         swept: &mut Swept,
     ) -> Result<()> {
         let observer = &self.catalog.repository().context().observer;
         observer.stage("pruning", Unit::Bytes, Some(self.forecast.repack_bytes));
-        let batches = self.batches(batch_bytes);
+        let batches = self.batches(limit);
         let flattened = self.flattening.schedule(&batches);
         for (packs, flattened) in batches.iter().zip(&flattened) {
             repack::copy_live(self, packs, flattened, writer)?;
@@ -138,16 +150,25 @@ impl Plan {
         Ok(())
     }
 
-    /// The first has the dead packs, and those that already do not count: no sweep can finish
-    /// before their live chunks have been copied.
-    fn batches(&self, batch_bytes: u64) -> Vec<Vec<PackId>> {
-        let (mut batches, mut bytes) = (vec![self.dead.clone()], None::<u64>);
+    /// The dead packs come first. The very first batch has all that already do not count: no sweep
+    /// can finish before their live chunks have been copied, and they take no room to retire.
+    fn batches(&self, limit: BatchLimit) -> Vec<Vec<PackId>> {
+        let (retired, dead): (Vec<_>, Vec<_>) =
+            self.dead.iter().copied().partition(|id| self.catalog.is_retired(*id));
+        let mut batches = vec![retired];
+        if dead.len() + batches[0].len() <= limit.dead_packs {
+            batches[0].extend(dead);
+        } else {
+            batches.extend(dead.chunks(limit.dead_packs).map(Vec::from));
+        }
+        let mut bytes = None::<u64>;
         for (id, live_bytes) in &self.repack {
-            if !self.catalog.status(*id).is_some_and(|pack| pack.counts()) {
+            if !self.catalog.counts(*id) {
                 batches[0].push(*id);
                 continue;
             }
-            bytes = bytes.map(|bytes| bytes + live_bytes).filter(|bytes| *bytes <= batch_bytes);
+            bytes =
+                bytes.map(|bytes| bytes + live_bytes).filter(|bytes| *bytes <= limit.live_bytes);
             match batches.last_mut().filter(|_| bytes.is_some()) {
                 Some(batch) => batch.push(*id),
                 None => batches.push(vec![*id]),

@@ -1,20 +1,15 @@
 //! Choosing the packs to delete and to rewrite.
 
-use std::collections::BTreeMap;
-
 use larder_repo::{
-    Catalog, Held, Lock, LockKind, Pack, PackId, PackKind, PackStatus, Repository, SnapshotId,
-    Stored, Unit,
+    Catalog, Held, Lock, LockKind, Pack, PackId, PackStatus, Repository, SnapshotId, Stored, Unit,
 };
 use larder_snapshot::{Need, Snapshots};
 
+use super::choose::{Limits, Usage, choose};
 use super::flatten::{Candidates, Flattening};
 use super::sweep::mark_all;
 use super::{Error, MaxUnused, PruneOptions, Result};
 use crate::{Live, Locator};
-
-/// Fewer small packs than this are merged only if others of their kind are rewritten anyway.
-const MANY_SMALL_PACKS: usize = 4;
 
 /// What a plan expects. Sizes within a pack are estimates, because chunks are compressed together.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -42,16 +37,6 @@ pub struct Plan {
     pub(super) dead: Vec<PackId>,
     /// With their live bytes, in the order in which a restore reaches them.
     pub(super) repack: Vec<(PackId, u64)>,
-}
-
-/// A pack that holds something live.
-struct Usage {
-    status: PackStatus,
-    live_bytes: u64,
-    /// What rewriting it would free.
-    waste_bytes: u64,
-    is_small: bool,
-    first_rank: u32,
 }
 
 /// Takes the copy that will be the best one once the retired packs have been rewritten.
@@ -126,7 +111,7 @@ impl Plan {
             if is_spared(&pack) {
                 self.forecast.spared_packs += 1;
                 self.forecast.used_bytes += bytes;
-            } else if self.live.in_pack(pack.id()).is_empty() {
+            } else if !self.live.uses(pack.id()) {
                 self.dead.push(pack.id());
             } else {
                 used.push(pack);
@@ -164,55 +149,16 @@ impl Plan {
         }
     }
 
-    fn choose(&mut self, mut usages: Vec<Usage>, candidates: Candidates) {
+    fn choose(&mut self, usages: Vec<Usage>, candidates: Candidates) {
         self.forecast.used_bytes += usages.iter().map(|usage| usage.live_bytes).sum::<u64>();
         let used_bytes = self.forecast.used_bytes.max(1) as f64;
         let tolerated_bytes = match self.options.max_unused {
             MaxUnused::Percent(percent) => (used_bytes * percent / (100.0 - percent)) as u64,
             MaxUnused::Bytes(bytes) => bytes,
         };
-        let (flattening, gains) = candidates.decide(tolerated_bytes as f64 / used_bytes);
-        self.flattening = flattening;
-        for usage in &mut usages {
-            let gain = gains.get(&usage.status.id()).copied().unwrap_or(0).min(usage.live_bytes);
-            usage.waste_bytes += gain;
-            usage.live_bytes -= gain;
-        }
-
-        // What must go comes first, and then what frees most for each byte written.
-        let yields = |usage: &Usage| usage.waste_bytes as f64 / (usage.live_bytes + 1) as f64;
-        usages.sort_by(|a, b| {
-            a.status.counts().cmp(&b.status.counts()).then(yields(b).total_cmp(&yields(a)))
-        });
-        let mut unused_bytes: u64 = usages.iter().map(|usage| usage.waste_bytes).sum();
-        let mut budget_bytes = self.options.max_repack_bytes.unwrap_or(u64::MAX);
-        let (mut chosen, mut small) = (Vec::new(), BTreeMap::<PackKind, Vec<_>>::new());
-        for usage in usages {
-            let is_due = unused_bytes > tolerated_bytes && usage.waste_bytes > 0;
-            if !usage.status.counts() || is_due && usage.live_bytes <= budget_bytes {
-                unused_bytes -= usage.waste_bytes;
-                budget_bytes = budget_bytes.saturating_sub(usage.live_bytes);
-                chosen.push(usage);
-            } else if usage.is_small {
-                small.entry(usage.status.kind()).or_default().push(usage);
-            }
-        }
-        for (kind, mut small) in small {
-            small.sort_by_key(|usage| usage.live_bytes);
-            let mut left_bytes = Some(budget_bytes);
-            small.retain(|usage| {
-                left_bytes = left_bytes.and_then(|bytes| bytes.checked_sub(usage.live_bytes));
-                left_bytes.is_some()
-            });
-            if small.len() >= MANY_SMALL_PACKS
-                || chosen.iter().any(|usage| usage.status.kind() == kind)
-            {
-                unused_bytes -= small.iter().map(|usage| usage.waste_bytes).sum::<u64>();
-                budget_bytes -= small.iter().map(|usage| usage.live_bytes).sum::<u64>();
-                chosen.append(&mut small);
-            }
-        }
-
+        self.flattening = candidates.decide(tolerated_bytes as f64 / used_bytes);
+        let limits = Limits { tolerated_bytes, budget_bytes: self.options.max_repack_bytes };
+        let (mut chosen, unused_bytes) = choose(&usages, &mut self.flattening, limits);
         chosen.sort_by_key(|usage| usage.first_rank);
         self.repack = chosen.iter().map(|usage| (usage.status.id(), usage.live_bytes)).collect();
         self.forecast.repack_packs = chosen.len() as u64;

@@ -1,9 +1,9 @@
 //! Copying the live chunks out of packs, in the order in which a restore of the newest snapshot
 //! asks for them.
 
-use std::collections::HashSet;
+use std::collections::{BTreeSet, HashSet};
 
-use larder_repo::{Catalog, Ordered, PackId, Result, Stored, Writer};
+use larder_repo::{Catalog, Ordered, PackId, PackStatus, Result, Stored, Writer};
 
 use super::Plan;
 use super::flatten::Place;
@@ -14,7 +14,7 @@ const JOB_BYTES: u64 = 1 << 20;
 pub(super) struct Checked {
     copy: Stored,
     payload: Vec<u8>,
-    is_as_it_was: bool,
+    as_plain: bool,
 }
 
 impl Checked {
@@ -25,12 +25,12 @@ impl Checked {
         let held = catalog.with_bases(copy.clone(), &|_| true)?.ok_or(missing)?;
         let chunk = catalog.read_held(&held)?;
         let payload = if as_plain || copy.is_plain() { chunk } else { catalog.payload(&copy)? };
-        Ok(Self { copy, payload: payload.to_vec(), is_as_it_was: !as_plain })
+        Ok(Self { copy, payload: payload.to_vec(), as_plain })
     }
 
     pub(super) fn put(self, writer: &mut Writer) -> Result<()> {
-        let Self { copy, payload, is_as_it_was } = self;
-        let delta = copy.entry().delta.as_deref().filter(|_| is_as_it_was).cloned();
+        let Self { copy, payload, as_plain } = self;
+        let delta = copy.entry().delta.as_deref().filter(|_| !as_plain).cloned();
         writer.put_as_it_is(copy.pack().kind(), copy.id(), &payload, delta)
     }
 }
@@ -43,35 +43,16 @@ pub(super) fn copy_live(
     writer: &mut Writer,
 ) -> Result<()> {
     let (catalog, context) = (&plan.catalog, plan.catalog.repository().context());
-    let as_plain: HashSet<_> = flattened.iter().collect();
-    let mut places = flattened.to_vec();
-    for id in packs {
-        let live = plan.live.in_pack(*id).iter().enumerate().filter(|(_, mark)| mark.is_live());
-        let is_kept =
-            |place: &Place| !plan.flattening.releases(*place) && !as_plain.contains(place);
-        places.extend(live.map(|(slot, _)| (*id, slot)).filter(is_kept));
-    }
-    if places.is_empty() {
+    let as_plain: HashSet<_> = flattened.iter().copied().collect();
+    let mut places = places_to_copy(plan, packs, &as_plain).peekable();
+    if places.peek().is_none() {
         return Ok(());
     }
     writer.announce(None);
-    places.sort_by_cached_key(|(id, slot)| plan.live.in_pack(*id)[*slot].rank());
-
     let workers = catalog.read_workers();
-    let (mut queue, mut places) = (Ordered::new(&workers), places.into_iter().peekable());
-    let ahead = if workers.threads() == 1 { 0 } else { 2 * workers.threads() };
+    let (mut queue, ahead) = (Ordered::new(&workers), workers.ahead(2));
     loop {
-        let (mut job, mut bytes) = (Vec::new(), 0);
-        while let Some(place @ (id, slot)) = places.next_if(|_| bytes < JOB_BYTES) {
-            let Some(copy) = catalog.pack(id)?.and_then(|pack| pack.chunk(slot)) else { continue };
-            // An earlier batch may have stored it plain.
-            let is_ours =
-                |pack: &larder_repo::PackStatus| pack.counts() && pack.run() == writer.run();
-            if copy.is_plain() || catalog.held_in(&copy.id(), &is_ours)?.is_none() {
-                bytes += u64::from(copy.entry().chunk_bytes());
-                job.push((copy, as_plain.contains(&place)));
-            }
-        }
+        let job = next_job(writer, &mut places, &as_plain)?;
         let is_last = job.is_empty();
         let reader = catalog.clone();
         queue.push(1, move || {
@@ -91,4 +72,47 @@ pub(super) fn copy_live(
             return catalog.index_new_packs().map(drop);
         }
     }
+}
+
+/// By rank. A batch can have millions, so each is held in twelve bytes.
+fn places_to_copy(
+    plan: &Plan,
+    packs: &[PackId],
+    as_plain: &HashSet<Place>,
+) -> impl Iterator<Item = Place> {
+    let ids: BTreeSet<_> = packs.iter().chain(as_plain.iter().map(|(id, _)| id)).copied().collect();
+    let (ids, in_batch) = (Vec::from_iter(ids), HashSet::<_>::from_iter(packs));
+    let mut places = Vec::new();
+    for (number, id) in (0u32..).zip(&ids) {
+        let is_in_batch = in_batch.contains(id);
+        for (slot, mark) in plan.live.in_pack(*id).iter().enumerate() {
+            let is_kept = is_in_batch && mark.is_live() && !plan.flattening.releases((*id, slot));
+            if is_kept || as_plain.contains(&(*id, slot)) {
+                places.push((mark.rank(), number, slot as u32));
+            }
+        }
+    }
+    places.sort_unstable();
+    places.into_iter().map(move |(_, number, slot)| (ids[number as usize], slot as usize))
+}
+
+/// Copies to read, each with whether it is to be stored plain. Empty when there are no more.
+fn next_job(
+    writer: &Writer,
+    places: &mut impl Iterator<Item = Place>,
+    as_plain: &HashSet<Place>,
+) -> Result<Vec<(Stored, bool)>> {
+    let (catalog, mut job, mut bytes) = (writer.catalog(), Vec::new(), 0);
+    while bytes < JOB_BYTES
+        && let Some(place @ (id, slot)) = places.next()
+    {
+        let Some(copy) = catalog.pack(id)?.and_then(|pack| pack.chunk(slot)) else { continue };
+        // An earlier batch may have stored it plain.
+        let is_ours = |pack: &PackStatus| pack.counts() && pack.run() == writer.run();
+        if copy.is_plain() || catalog.held_in(&copy.id(), &is_ours)?.is_none() {
+            bytes += u64::from(copy.entry().chunk_bytes());
+            job.push((copy, as_plain.contains(&place)));
+        }
+    }
+    Ok(job)
 }

@@ -1,12 +1,12 @@
 //! The protocol: the only code that deletes packs. `docs/pruning.md` says why its order is safe.
 
-use std::collections::HashSet;
 use std::ops::AddAssign;
 
-use larder_repo::{Catalog, Held, Lock, PackId, PackKind, Stored, Writer};
+use larder_repo::{Catalog, Held, Lock, PackId, Stored, Writer};
 use larder_snapshot::{Need, Snapshot, Snapshots};
 use larder_store::Cause;
 
+use super::keepers::keepers_are_sound;
 use super::repack::Checked;
 use super::{Error, Result};
 use crate::{Live, Locator};
@@ -149,40 +149,9 @@ impl Locator for Rescuer<'_> {
 impl Rescuer<'_> {
     fn rescue(&mut self, part: &Stored) -> larder_repo::Result<()> {
         let catalog = self.writer.catalog().clone();
-        let counts = catalog.status(part.pack().id()).is_some_and(|pack| pack.counts());
-        if counts || self.writer.is_pending(&part.id()) {
+        if catalog.counts(part.pack().id()) || self.writer.is_pending(&part.id()) {
             return Ok(());
         }
         Checked::read(&catalog, part.clone(), false)?.put(self.writer)
     }
-}
-
-/// Reads each copy that is to stay in place of one in the doomed packs. One that fails no longer
-/// counts, so the next pass saves the other.
-fn keepers_are_sound(writer: &Writer, live: &Live, doomed: &[PackId]) -> Result<bool> {
-    let (catalog, mut are_sound) = (writer.catalog(), true);
-    let doomed: Vec<_> = doomed.iter().filter_map(|id| catalog.status(*id)).collect();
-    let is_ours = |copy: &Stored| {
-        catalog.status(copy.pack().id()).is_some_and(|pack| pack.run() == writer.run())
-    };
-    let mut examined = HashSet::new();
-    catalog.for_each_pack(&doomed, |pack| {
-        for id in pack.chunks().map(|copy| copy.id()) {
-            let Some(keeper) = catalog.held(&id)? else { continue };
-            if live.of(&keeper.chunk).is_live() && !keeper.parts().all(is_ours) {
-                // A tree may come from the cache, which says nothing of what the store has.
-                let trees =
-                    keeper.parts().map(Stored::pack).filter(|pack| pack.kind() == PackKind::Tree);
-                for id in trees.map(|pack| pack.id()).filter(|id| examined.insert(*id)) {
-                    are_sound &= catalog.examine(id)?.is_some();
-                }
-                match catalog.read_held(&keeper) {
-                    Err(error) if error.is_damage() => are_sound = false,
-                    read => drop(read?),
-                }
-            }
-        }
-        Ok(())
-    })?;
-    Ok(are_sound)
 }

@@ -1,10 +1,8 @@
 //! Looking at a pack for the sake of its health, and not for any one chunk.
 
-use larder_pack::PackKind;
-
 use super::read::slice;
-use super::{Catalog, Held, Pack, Stored};
-use crate::{Access, Condition, Error, PackId, Result};
+use super::{Catalog, Held, Pack, PackStatus, Stored};
+use crate::{Condition, Error, PackId, Result};
 
 impl Catalog {
     /// Whether every chunk in the pack's footer can be found through the index.
@@ -39,13 +37,10 @@ impl Catalog {
             let is_there = self.status(id).is_none_or(|status| status.found_bytes.is_some());
             return Ok(is_there.then_some(Condition::Lost));
         };
-        let is_opaque = pack.kind() == PackKind::Content && repository.access() != Access::Full;
         let chunks: Vec<_> = pack.chunks().collect();
-        for chunks in chunks.chunk_by(|a, b| a.frame_number() == b.frame_number()) {
+        let frames = chunks.chunk_by(|a, b| a.frame_number() == b.frame_number());
+        for chunks in frames.filter(|_| repository.can_read(pack.kind())) {
             repository.context().cancel.check()?;
-            if is_opaque {
-                continue;
-            }
             let stored = slice(&found.bytes, pack.frame_range(chunks[0].frame_number()));
             if !self.frame_is_sound(chunks, stored)? {
                 self.0.state.write().spoiled_frames.insert(chunks[0].frame_id());
@@ -56,6 +51,21 @@ impl Catalog {
             self.0.state.write().update(id, |status| status.is_beyond_healing = true);
         }
         Ok(Some(condition))
+    }
+
+    /// Whether the store, and not just the cache, still tells what the pack holds. A pack for which
+    /// it does not stops counting.
+    pub fn confirm_footer(&self, id: PackId) -> Result<bool> {
+        let Some(PackStatus { info, .. }) = self.status(id) else { return Ok(false) };
+        let open = |sealed: Vec<u8>| info.footer.open(&sealed, self.repository().keys());
+        match self.fetch(&info, info.footer.range(), open) {
+            Err(error) if error.is_not_found() => Ok(false),
+            Err(error) if error.is_damage() => {
+                self.note_lost_footer(id, &error);
+                Ok(false)
+            }
+            footer => footer.map(|_| true),
+        }
     }
 
     fn frame_is_sound(&self, chunks: &[Stored], stored: Vec<u8>) -> Result<bool> {

@@ -1,4 +1,4 @@
-//! The files under `index/`: index files, and retirement records.
+//! Index files: decoding, writing and merging them.
 
 use std::collections::{BTreeMap, HashMap, HashSet};
 
@@ -69,14 +69,6 @@ impl FileSummary {
 }
 
 impl State {
-    pub(super) fn note_retirement(&mut self, record: FileId, packs: Vec<PackId>) {
-        for id in &packs {
-            self.ever_retired.insert(*id);
-            self.update(*id, |status| status.is_retired = true);
-        }
-        self.records.insert(record, packs);
-    }
-
     fn describe(&self, wanted: impl Fn(&PackStatus) -> bool) -> Vec<IndexedPack> {
         let numbered = (0..).zip(&self.packs).filter(|(_, status)| wanted(status));
         let mut packs: HashMap<PackNumber, _> = numbered
@@ -194,36 +186,5 @@ impl Catalog {
             rest = later;
         }
         Ok(written_bytes)
-    }
-
-    /// Says, for good, that no snapshot may take a new reference to these packs.
-    pub fn retire(&self, packs: &[PackId]) -> Result<()> {
-        // A record of this many packs fits in the space that a local store holds back.
-        const PACKS_PER_RECORD: usize = 1500;
-        for group in packs.chunks(PACKS_PER_RECORD) {
-            let file = self.repository().seal_record(Kind::Retirement, &wire::encode(&group))?;
-            let id = self.repository().write_sealed(&file)?;
-            self.0.state.write().note_retirement(id, group.to_vec());
-        }
-        Ok(())
-    }
-
-    /// The retirement records, with the packs that each names.
-    pub fn retirements(&self) -> BTreeMap<FileId, Vec<PackId>> {
-        self.0.state.read().records.clone()
-    }
-
-    /// Only for a record whose packs have all been deleted.
-    pub fn remove_retirement(&self, record: FileId) -> Result<()> {
-        self.repository().store().delete(Folder::Index.file(record))?;
-        self.0.state.write().records.remove(&record);
-        Ok(())
-    }
-
-    /// Only for a retired pack that no pin names and no snapshot needs.
-    pub fn delete_pack(&self, id: PackId) -> Result<()> {
-        self.repository().store().delete(id.file())?;
-        self.note_gone(id);
-        Ok(())
     }
 }

@@ -12,6 +12,7 @@ use crate::{Error, PackId, Result};
 /// A copy that counts: it is in a pack that counts and, if it is a delta, so is a plain copy of
 /// each of its bases.
 #[derive(Clone)]
+#[non_exhaustive]
 pub struct Held {
     pub chunk: Stored,
     pub bases: Vec<Stored>,
@@ -54,12 +55,16 @@ impl Catalog {
             Ok(pack) => Ok(Some(pack)),
             Err(error) if error.is_not_found() => Ok(None),
             Err(error) if error.is_damage() => {
-                self.repository().warn(format_args!("{error}; run `larder repair`"));
-                self.0.state.write().update(info.id, |status| status.has_lost_footer = true);
+                self.note_lost_footer(info.id, &error);
                 Ok(None)
             }
             Err(error) => Err(error),
         }
+    }
+
+    pub(super) fn note_lost_footer(&self, id: PackId, error: &Error) {
+        self.repository().warn(format_args!("{error}; run `larder repair`"));
+        self.0.state.write().update(id, |status| status.has_lost_footer = true);
     }
 
     /// The copies in the packs that `admit` accepts, best first. Every process ranks them alike, so
@@ -146,7 +151,11 @@ impl Catalog {
     ) -> Result<Option<Held>> {
         let mut bases = Vec::new();
         for base in chunk.entry().bases() {
-            match self.unspoiled(base, admit)?.into_iter().find(Stored::is_plain) {
+            match self
+                .unspoiled(base, admit)?
+                .into_iter()
+                .find(|base| base.can_be_base_for(chunk.pack().kind()))
+            {
                 Some(base) => bases.push(base),
                 None => return Ok(None),
             }

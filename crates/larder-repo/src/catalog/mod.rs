@@ -6,6 +6,7 @@ mod lookup;
 mod pack;
 mod read;
 mod refresh;
+mod retire;
 mod salvage;
 mod schedule;
 mod table;
@@ -145,9 +146,7 @@ impl State {
     ) -> Result<&mut PackStatus> {
         if !self.numbers.contains_key(&info.id) {
             if self.packs.len() == table::MAX_PACKS {
-                return Err(Error::Encoding(larder_pack::Error::Malformed(
-                    "there are too many packs",
-                )));
+                return Err(Error::Unstorable("there are too many packs"));
             }
             let number = self.packs.len() as PackNumber;
             self.numbers.insert(info.id, number);
@@ -202,6 +201,11 @@ impl Catalog {
 
     pub fn status(&self, id: PackId) -> Option<PackStatus> {
         self.0.state.read().status(id).copied()
+    }
+
+    /// Whether a new snapshot may rely on this pack.
+    pub fn counts(&self, id: PackId) -> bool {
+        self.status(id).is_some_and(|status| status.counts())
     }
 
     /// The size of a pack or a stray, if it was there when last looked for.

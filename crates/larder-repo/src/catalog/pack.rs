@@ -69,7 +69,7 @@ impl Pack {
         self.footer.layout.kind
     }
 
-    pub fn frames(&self) -> &[FrameEntry] {
+    pub(crate) fn frames(&self) -> &[FrameEntry] {
         &self.footer.layout.frames
     }
 
@@ -151,6 +151,11 @@ impl Stored {
 
     pub fn is_plain(&self) -> bool {
         self.entry().delta.is_none()
+    }
+
+    /// Any key can write a delta of a tree, so none may copy from file contents.
+    pub(super) fn can_be_base_for(&self, kind: PackKind) -> bool {
+        self.is_plain() && self.pack.kind() == kind
     }
 
     /// Its part of the pack's frames, taking it to compress as well as its frame does.

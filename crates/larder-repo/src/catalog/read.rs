@@ -50,18 +50,18 @@ pub(super) fn apply(copy: &Stored, payload: &[u8], bases: &[ChunkBytes]) -> Opti
 impl Catalog {
     /// Tries every copy, and follows the chunk if a prune has moved it.
     pub fn read(&self, id: &ChunkId) -> Result<ChunkBytes> {
-        self.keeping_up(|| self.read_any(id, |_| true))
+        self.keeping_up(|| self.read_any(id, &|_| true))
     }
 
-    pub(super) fn read_any(
-        &self,
-        id: &ChunkId,
-        admit: impl Fn(&Stored) -> bool,
-    ) -> Result<ChunkBytes> {
+    pub(super) fn read_base(&self, id: &ChunkId, kind: PackKind) -> Result<ChunkBytes> {
+        self.read_any(id, &|copy| copy.can_be_base_for(kind))
+    }
+
+    fn read_any(&self, id: &ChunkId, admit: &dyn Fn(&Stored) -> bool) -> Result<ChunkBytes> {
         let mut failure = Error::MissingChunk(*id);
         for copy in self.all_copies(id)?.into_iter().filter(admit) {
             let bases =
-                copy.entry().bases().iter().map(|base| self.read_any(base, Stored::is_plain));
+                copy.entry().bases().iter().map(|base| self.read_base(base, copy.pack().kind()));
             match bases.collect::<Result<Vec<_>>>().and_then(|bases| self.assemble(&copy, &bases)) {
                 Err(error) if error.is_damage() => failure = error,
                 other => return other,
@@ -177,7 +177,7 @@ impl Catalog {
     }
 
     /// Reads a range of a pack and decodes it. If that fails, it tries again on the healed pack.
-    fn fetch<T>(
+    pub(super) fn fetch<T>(
         &self,
         info: &PackInfo,
         range: Range<u64>,

@@ -76,7 +76,7 @@ impl Catalog {
         }
         let mut joined = Vec::new();
         for base in entry.bases() {
-            match self.read_any(base, super::Stored::is_plain) {
+            match self.read_base(base, kind) {
                 Err(error) if error.is_damage() => return Ok(None),
                 base => joined.extend_from_slice(&base?),
             }

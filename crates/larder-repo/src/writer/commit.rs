@@ -10,7 +10,7 @@ use larder_store::FileId;
 
 use super::Writer;
 use crate::locks::HEARTBEAT_INTERVAL;
-use crate::{Error, PackId, Repository, Result, SnapshotId};
+use crate::{Error, Repository, Result, SnapshotId};
 
 /// Removed when dropped. No failure here matters, because safety does not rest on it.
 pub(super) struct Heartbeat {
@@ -87,9 +87,7 @@ impl Writer {
         let confirmed = self.catalog.refresh().and_then(|()| {
             repository.context().cancel.check()?;
             self.catalog.require_all_retirements()?;
-            let counts =
-                |pack: &PackId| self.catalog.status(*pack).is_some_and(|status| status.counts());
-            packs.iter().all(counts).then_some(()).ok_or(Error::Unconfirmed)
+            packs.iter().all(|id| self.catalog.counts(*id)).then_some(()).ok_or(Error::Unconfirmed)
         });
         if confirmed.is_ok() {
             // A write that fails may yet take effect, so then the pin must stay.

@@ -6,7 +6,7 @@ use larder_chunk::{ChunkId, delta};
 use larder_pack::{DeltaInfo, Drift, MAX_BASES, PackKind};
 
 use super::delta_policy::{BASE_COST_BYTES, Streaks, Traffic, limit_bytes};
-use crate::{Access, Catalog, ChunkBytes, DeltaMode, Likeness, Ordered, PackId, Result, Stored};
+use crate::{Catalog, ChunkBytes, DeltaMode, Likeness, Ordered, PackId, Result, Stored};
 
 const BATCH_BYTES: usize = 1 << 20;
 /// Fixed, because results steer later choices, and those must not depend on the thread count.
@@ -76,8 +76,7 @@ impl DeltaStage {
         bytes: &[u8],
         likeness: impl FnOnce() -> Result<Likeness>,
     ) -> Result<bool> {
-        let can_read_bases =
-            kind == PackKind::Tree || self.catalog.repository().access() == Access::Full;
+        let can_read_bases = self.catalog.repository().can_read(kind);
         if self.mode == DeltaMode::Never || !can_read_bases || bytes.len() < MIN_CHUNK_BYTES {
             return Ok(false);
         }

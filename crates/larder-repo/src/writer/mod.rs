@@ -21,7 +21,13 @@ use self::packer::Packer;
 use self::verify::Verifier;
 use crate::{Catalog, Held, PackId, Result};
 
+/// Until a pack is indexed, every other process has to fetch its footer.
+const MAX_UNINDEXED_PACKS: usize = 1024;
+/// About one full index file, which is built in memory.
+const MAX_UNINDEXED_CHUNKS: usize = 800_000;
+
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
 pub enum DeltaMode {
     /// Stops trying where deltas keep losing, and limits what it reads from a remote store.
     #[default]
@@ -75,6 +81,8 @@ pub struct Writer {
     relied_on: BTreeSet<PackId>,
     /// How many frames were known to be unreadable when `relied_on` was last empty.
     spoiled_before: usize,
+    /// Packs and their chunks, written since the index last was.
+    unindexed: (usize, usize),
     deltas: DeltaStage,
     packer: Packer,
     verifier: Verifier,
@@ -96,6 +104,7 @@ impl Writer {
             pending: HashSet::new(),
             relied_on: BTreeSet::new(),
             spoiled_before: catalog.spoiled_frame_count(),
+            unindexed: (0, 0),
             deltas: DeltaStage::new(catalog, options.delta),
             packer: Packer::new(repository, run, options),
             verifier: Verifier::default(),
@@ -225,8 +234,13 @@ impl Writer {
             if !self.options.dry_run {
                 footer.ids.iter().for_each(|id| _ = self.pending.remove(id));
                 self.relied_on.insert(info.id);
+                self.unindexed = (self.unindexed.0 + 1, self.unindexed.1 + footer.ids.len());
                 self.catalog.admit(info, footer, info.bytes)?;
             }
+        }
+        if self.unindexed.0 >= MAX_UNINDEXED_PACKS || self.unindexed.1 >= MAX_UNINDEXED_CHUNKS {
+            self.unindexed = (0, 0);
+            self.stats.stored_bytes += self.catalog.index_new_packs()?;
         }
         Ok(())
     }

@@ -38,7 +38,7 @@ pub(super) struct Packer {
     packs: BTreeMap<PackKind, (PackBuilder, Timestamp)>,
     uploads: Ordered<Result<Written>>,
     max_uploads: usize,
-    spare_buffer: Vec<u8>,
+    spare_buffers: Vec<Vec<u8>>,
     written: Vec<(PackInfo, Footer)>,
 }
 
@@ -46,7 +46,8 @@ impl Packer {
     pub(super) fn new(repository: &Repository, run: RunId, options: WriteOptions) -> Self {
         let workers = &repository.context().workers;
         let is_remote = repository.store().is_remote();
-        let max_uploads = if is_remote { 2 } else { 1 }.max(workers.threads() / 4);
+        // While one pack waits for the store, the next gets its parity and its name.
+        let max_uploads = if is_remote { 3 } else { 2 }.max(workers.threads() / 2).min(8);
         // Uploads wait on the disk or the network, which must not hold up the compressing threads.
         let uploaders = if is_remote || workers.threads() > 1 {
             Workers::pool(max_uploads)
@@ -62,7 +63,7 @@ impl Packer {
             packs: BTreeMap::new(),
             uploads: Ordered::new(&uploaders),
             max_uploads,
-            spare_buffer: Vec::new(),
+            spare_buffers: Vec::new(),
             written: Vec::new(),
         }
     }
@@ -131,8 +132,7 @@ impl Packer {
             }
             Ok((kind, sealed))
         });
-        let threads = self.repository.context().workers.threads();
-        self.collect_frames(if threads == 1 { 0 } else { 4 * threads })
+        self.collect_frames(self.repository.context().workers.ahead(4))
     }
 
     fn collect_frames(&mut self, leaving: usize) -> Result<()> {
@@ -140,7 +140,7 @@ impl Packer {
             let (kind, frame) = sealed?;
             let (pack, _) = self.packs.entry(kind).or_insert_with(|| {
                 let buffer = match kind {
-                    PackKind::Content => std::mem::take(&mut self.spare_buffer),
+                    PackKind::Content => self.spare_buffers.pop().unwrap_or_default(),
                     PackKind::Tree => Vec::new(),
                 };
                 (PackBuilder::new(kind, self.run, buffer), self.repository.context().platform.now())
@@ -165,7 +165,7 @@ impl Packer {
         while let Some(written) = self.uploads.pop_over(leaving) {
             let Written { info, footer, buffer } = written?;
             if info.kind == PackKind::Content {
-                self.spare_buffer = buffer;
+                self.spare_buffers.push(buffer);
             }
             self.written.push((info, footer));
         }

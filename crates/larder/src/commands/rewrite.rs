@@ -4,7 +4,7 @@ use larder_repo::{DeltaMode, WriteOptions, Writer};
 use larder_snapshot::{Entry, Sieve, Snapshot, Snapshots, Text, republish, rewrite};
 use serde_json::json;
 
-use crate::exit::{Exit, misuse};
+use crate::exit::{Exit, misuse, refusal};
 use crate::lists::ExcludeArgs;
 use crate::select::FilterArgs;
 use crate::session::Session;
@@ -53,6 +53,24 @@ impl Sieve for Excluder<'_> {
     }
 }
 
+/// A backup ignores such a match, so a list of excludes that suits it could here remove everything.
+fn refuse_match_above_source(patterns: &Patterns, snapshot: &Snapshot) -> Result<()> {
+    for source in &snapshot.record.paths {
+        let above = &source[..source.iter().rposition(|byte| *byte == b'/').unwrap_or(0)];
+        if !above.is_empty() && patterns.matches(above, true) {
+            return Err(refusal(
+                format!(
+                    "a pattern matches a folder above {}, a source of snapshot {:.8}; nothing was changed",
+                    Text(source),
+                    snapshot.id
+                ),
+                "give the pattern its whole path. To remove all of that source, name the source itself.",
+            ));
+        }
+    }
+    Ok(())
+}
+
 impl Rewrite {
     pub(super) fn run(self, session: &Session) -> Result<Exit> {
         let (patterns, ui) = (self.excludes.patterns(&session.ui)?, &*session.ui);
@@ -62,6 +80,7 @@ impl Rewrite {
         let repository = session.open()?;
         repository.require_full_key("rewrite snapshots")?;
         let chosen = self.filter.many(&Snapshots::load_all(&repository)?, &self.snapshots)?;
+        chosen.iter().try_for_each(|snapshot| refuse_match_above_source(&patterns, snapshot))?;
         let mut options = WriteOptions::default();
         options.dry_run = self.dry_run;
         // A delta would keep the old listing alive, and the names in it.

@@ -9,7 +9,7 @@ use anyhow::{Context, Result};
 use super::Tool;
 use crate::apt::{self, Archive};
 use crate::bench::home::Home;
-use crate::bench::{Options, files};
+use crate::bench::{Options, Place, files};
 use crate::cargo;
 use crate::process::CommandExt;
 
@@ -26,12 +26,20 @@ pub(crate) struct Program {
 }
 
 impl Program {
+    /// At its default settings.
+    pub(in crate::bench) fn larder(home: &Home, place: &Place) -> Result<Self> {
+        let (tool, executable) = (Tool::Larder, home.tools().join("larder/bin/larder"));
+        copy_larder(place, &executable)?;
+        let version = version(tool, &executable)?;
+        Ok(Self { tool, version, executable, arguments: Vec::new(), parity: None })
+    }
+
     /// Peers are installed once. larder is copied every time, so that a rebuild cannot replace it in mid-run.
     pub(crate) fn install(tool: Tool, home: &Home, options: &Options) -> Result<Self> {
         let root = home.tools().join(tool.to_string());
         let executable = root.join("bin").join(tool.to_string());
         match tool {
-            Tool::Larder => larder(options, &executable),
+            Tool::Larder => copy_larder(&options.place, &executable),
             _ if executable.exists() => Ok(()),
             Tool::Restic => restic(home, &root),
             Tool::Borg => borg(&root),
@@ -50,8 +58,8 @@ impl Program {
     }
 }
 
-fn larder(options: &Options, executable: &Path) -> Result<()> {
-    let built = options.larder.clone().map_or_else(cargo::build_larder, Ok)?;
+fn copy_larder(place: &Place, executable: &Path) -> Result<()> {
+    let built = place.larder.clone().map_or_else(cargo::build_larder, Ok)?;
     let bin = executable.parent().expect("executables are in a folder");
     fs::create_dir_all(bin)?;
     // Going through another name keeps the file whole when `--larder` names the copy itself.

@@ -9,7 +9,7 @@ use clap::ValueEnum;
 use serde::Serialize;
 
 pub(super) use self::install::Program;
-pub(super) use self::repository::Repository;
+pub(super) use self::repository::{PASSWORD, Repository};
 use super::compare::Times;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, ValueEnum)]

@@ -13,7 +13,7 @@ use super::{Program, Tool};
 use crate::bench::files;
 use crate::process::CommandExt;
 
-const PASSWORD: &str = "benchmark";
+pub(crate) const PASSWORD: &str = "benchmark";
 
 /// One tool's repository, with its cache and keys beside it.
 pub(crate) struct Repository<'a> {
@@ -26,13 +26,23 @@ pub(crate) struct Repository<'a> {
 
 impl<'a> Repository<'a> {
     pub(crate) fn init(program: &'a Program, parent: &Path, server: Option<u16>) -> Result<Self> {
+        Self::init_with(program, parent, server, &[])
+    }
+
+    /// `arguments` go to the `init` of larder, restic or rustic.
+    pub(crate) fn init_with(
+        program: &'a Program,
+        parent: &Path,
+        server: Option<u16>,
+        arguments: &[&str],
+    ) -> Result<Self> {
         let repository =
             Self { program, folder: parent.join(program.tool.to_string()), server, snapshots: 0 };
         fs::create_dir_all(repository.cache())?;
         match program.tool {
             Tool::Larder | Tool::Restic | Tool::Rustic => {
                 let parity = program.parity.iter().map(|parity| format!("--parity={parity}"));
-                repository.command(&["init"]).args(parity).run_quietly()?
+                repository.command(&["init"]).args(parity).args(arguments).run_quietly()?
             }
             Tool::Borg => repository.command(&["init", "--encryption", "repokey"]).run_quietly()?,
             Tool::Bupstash => {
@@ -127,7 +137,7 @@ impl<'a> Repository<'a> {
             .then(|| self.command(&["forget", "--keep-last", "1", "--prune", "--max-unused", "0"]))
     }
 
-    fn command(&self, arguments: &[&str]) -> Command {
+    pub(crate) fn command(&self, arguments: &[&str]) -> Command {
         let mut command = Command::new(&self.program.executable);
         self.isolate(&mut command);
         match self.program.tool {

@@ -2,7 +2,7 @@
 
 mod linux;
 mod random;
-mod small_files;
+pub(super) mod small_files;
 mod sqlite;
 mod text;
 
@@ -14,6 +14,7 @@ use clap::ValueEnum;
 
 use self::linux::{Form, Linux};
 use self::random::Random;
+pub(super) use self::random::noise;
 use self::small_files::SmallFiles;
 use self::sqlite::Database;
 use super::home::Home;

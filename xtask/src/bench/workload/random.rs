@@ -59,6 +59,6 @@ impl Dataset for Random {
     }
 }
 
-fn noise(seed: u64) -> impl Read {
+pub(crate) fn noise(seed: u64) -> impl Read {
     blake3::Hasher::new().update(&seed.to_le_bytes()).finalize_xof()
 }

@@ -19,7 +19,9 @@ pub(super) struct SmallFiles {
 
 impl SmallFiles {
     pub(super) fn prepare(home: &Home) -> Result<Self> {
-        Ok(Self { folder: home.data("small-files", generate)? })
+        Ok(Self {
+            folder: home.data("small-files", |root| generate(root, FOLDERS, FILES_PER_FOLDER))?,
+        })
     }
 }
 
@@ -43,12 +45,12 @@ impl Dataset for SmallFiles {
     }
 }
 
-fn generate(root: &Path) -> Result<()> {
+pub(crate) fn generate(root: &Path, folders: usize, files_per_folder: usize) -> Result<()> {
     let (vocabulary, mut rng) = (Vocabulary::new(), Rng::with_seed(0));
-    for folder_number in 0..FOLDERS {
+    for folder_number in 0..folders {
         let folder = root.join(format!("{folder_number:03}"));
         fs::create_dir(&folder)?;
-        for number in folder_number * FILES_PER_FOLDER..(folder_number + 1) * FILES_PER_FOLDER {
+        for number in folder_number * files_per_folder..(folder_number + 1) * files_per_folder {
             let length = rng.usize(20..=170);
             let contents = format!("{number} {}\n", vocabulary.text(&mut rng, length));
             fs::write(folder.join(format!("{number:06}.txt")), contents)?;

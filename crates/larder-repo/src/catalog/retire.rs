@@ -1,0 +1,54 @@
+//! Retirement records, and deleting the packs that they name.
+
+use std::collections::BTreeMap;
+
+use larder_pack::envelope::Kind;
+use larder_pack::wire;
+use larder_store::{FileId, Folder};
+
+use super::{Catalog, State};
+use crate::{PackId, Result};
+
+impl State {
+    pub(super) fn note_retirement(&mut self, record: FileId, packs: Vec<PackId>) {
+        for id in &packs {
+            self.ever_retired.insert(*id);
+            self.update(*id, |status| status.is_retired = true);
+        }
+        self.records.insert(record, packs);
+    }
+}
+
+impl Catalog {
+    /// A record of this many packs fits in the space that a local store holds back.
+    pub const PACKS_PER_RETIREMENT: usize = 1500;
+
+    /// Says, for good, that no snapshot may take a new reference to these packs.
+    pub fn retire(&self, packs: &[PackId]) -> Result<()> {
+        for group in packs.chunks(Self::PACKS_PER_RETIREMENT) {
+            let file = self.repository().seal_record(Kind::Retirement, &wire::encode(&group))?;
+            let id = self.repository().write_sealed(&file)?;
+            self.0.state.write().note_retirement(id, group.to_vec());
+        }
+        Ok(())
+    }
+
+    /// The retirement records, with the packs that each names.
+    pub fn retirements(&self) -> BTreeMap<FileId, Vec<PackId>> {
+        self.0.state.read().records.clone()
+    }
+
+    /// Only for a record whose packs have all been deleted.
+    pub fn remove_retirement(&self, record: FileId) -> Result<()> {
+        self.repository().store().delete(Folder::Index.file(record))?;
+        self.0.state.write().records.remove(&record);
+        Ok(())
+    }
+
+    /// Only for a retired pack that no pin names and no snapshot needs.
+    pub fn delete_pack(&self, id: PackId) -> Result<()> {
+        self.repository().store().delete(id.file())?;
+        self.note_gone(id);
+        Ok(())
+    }
+}
