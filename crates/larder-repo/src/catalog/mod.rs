@@ -235,7 +235,7 @@ impl Catalog {
         let mut state = self.0.state.write();
         let status = state.learn(info, footer.ids.iter().map(table::prefix), &mut entries)?;
         status.found_bytes = Some(found_bytes);
-        state.table.add(entries);
+        state.table.add(entries, 1);
         drop(state);
         self.0
             .footers

@@ -97,7 +97,7 @@ impl Catalog {
         });
 
         let state = &mut *self.0.state.write();
-        state.table.add(entries);
+        state.table.add(entries, repository.context().workers.threads());
         let indexed: HashSet<_> = state.index_files.values().flat_map(|file| &file.packs).collect();
         state
             .packs

@@ -1,11 +1,19 @@
 //! The first step of every look-up: from the start of a chunk's id to the packs that may hold it.
 
 use larder_chunk::ChunkId;
+use parking_lot::Mutex;
+
+use crate::workers::fan_out;
 
 /// With 150 million chunks, one miss in 7,000 gets past this step and costs a look at a footer.
 pub(super) const PREFIX_BYTES: usize = 5;
 const PACK_BITS: u32 = 64 - 8 * PREFIX_BYTES as u32;
 pub(super) const MAX_PACKS: usize = 1 << PACK_BITS;
+
+/// A merge briefly needs the memory of one part in this many again.
+const RUN_RATIO: usize = 16;
+const MIN_ENTRIES_TO_SHARE: usize = 1 << 16;
+const MAX_GUESSES: usize = 16;
 
 pub(super) type Prefix = [u8; PREFIX_BYTES];
 
@@ -41,24 +49,23 @@ pub(super) struct Table {
 }
 
 impl Table {
-    pub(super) fn add(&mut self, mut entries: Vec<Entry>) {
+    pub(super) fn add(&mut self, mut entries: Vec<Entry>, threads: usize) {
         if entries.is_empty() {
             return;
         }
-        while let Some(mut longer) = self.runs.pop_if(|run| run.len() < entries.len() * 8) {
-            longer.append(&mut entries);
-            entries = longer;
-        }
-        entries.sort_unstable();
+        sort(&mut entries, threads);
         entries.dedup();
+        while let Some(before) = self.runs.pop_if(|run| run.len() < entries.len() * RUN_RATIO) {
+            entries = merge(before, entries);
+        }
         self.runs.push(entries);
     }
 
     pub(super) fn candidates(&self, id: &ChunkId) -> impl Iterator<Item = PackNumber> {
         let first = Entry::new(prefix(id), 0);
         self.runs.iter().flat_map(move |run| {
-            let from = &run[run.partition_point(|entry| *entry < first)..];
-            from.iter()
+            run[position(run, first)..]
+                .iter()
                 .take_while(move |entry| entry.0 >> PACK_BITS == first.0 >> PACK_BITS)
                 .map(|entry| entry.pack())
         })
@@ -66,5 +73,93 @@ impl Table {
 
     pub(super) fn entries(&self) -> impl Iterator<Item = Entry> {
         self.runs.iter().flatten().copied()
+    }
+}
+
+/// In place, because the entries may be most of the process's memory.
+fn sort(entries: &mut [Entry], threads: usize) {
+    let mut parts = vec![entries];
+    while parts.len() * 2 <= threads && parts[0].len() >= MIN_ENTRIES_TO_SHARE {
+        let halves = parts.into_iter().flat_map(|part| {
+            let (low, _, high) = part.select_nth_unstable(part.len() / 2);
+            [low, high]
+        });
+        parts = halves.collect();
+    }
+    let parts: Vec<_> = parts.into_iter().map(Mutex::new).collect();
+    fan_out(threads, &parts, |part| part.lock().sort_unstable());
+}
+
+/// Grows the longer run and fills it from its end, so that only the shorter is ever held twice.
+fn merge(a: Vec<Entry>, b: Vec<Entry>) -> Vec<Entry> {
+    let (mut long, short) = if a.len() < b.len() { (b, a) } else { (a, b) };
+    let mut unmoved = long.len();
+    long.reserve_exact(short.len());
+    long.extend_from_slice(&short);
+    for (before, entry) in short.into_iter().enumerate().rev() {
+        while unmoved > 0 && long[unmoved - 1] > entry {
+            long[unmoved + before] = long[unmoved - 1];
+            unmoved -= 1;
+        }
+        long[unmoved + before] = entry;
+    }
+    long
+}
+
+/// Where the first entry that is not less than `wanted` lies.
+///
+/// Ids are spread evenly, so an entry's value tells how far off it is, and a few guesses touch far
+/// less memory than a binary search does. That is left for a run which is not spread evenly.
+fn position(run: &[Entry], wanted: Entry) -> usize {
+    let distance =
+        |a: u64, b: u64| ((u128::from(a.abs_diff(b)) * run.len() as u128) >> 64) as usize;
+    let (mut low, mut high, mut guess) = (0, run.len(), distance(wanted.0, 0));
+    for _ in 0..MAX_GUESSES {
+        if low == high {
+            break;
+        }
+        guess = guess.clamp(low, high - 1);
+        let step = distance(run[guess].0, wanted.0).max(1);
+        if run[guess] < wanted {
+            (low, guess) = (guess + 1, guess + step);
+        } else {
+            (high, guess) = (guess, guess.saturating_sub(step));
+        }
+    }
+    low + run[low..high].partition_point(|entry| *entry < wanted)
+}
+
+#[cfg(test)]
+mod tests {
+    use std::collections::BTreeMap;
+    use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
+
+    use super::*;
+
+    #[test]
+    fn every_pack_of_a_prefix_is_found_however_ids_are_spread() {
+        // An index file is untrusted, and may hold any prefixes.
+        for mask in [u64::MAX, 0x0000_00ff_ffff_ffff, 0xff00_0000_03ff_ffff, 0] {
+            let id = |number: u32| {
+                let hash = BuildHasherDefault::<DefaultHasher>::default().hash_one(number);
+                ChunkId(std::array::from_fn(|byte| (hash & mask).to_be_bytes()[byte % 8]))
+            };
+            let (mut table, mut expected) = (Table::default(), BTreeMap::<_, Vec<_>>::new());
+            let sizes = [3, 900, 1, 0, 2 * MIN_ENTRIES_TO_SHARE as u32 + 9, 40, 5000, 7, 7, 7, 600];
+            for (pack, size) in (0..).zip(sizes) {
+                let prefixes = (0..size).map(|number| prefix(&id(number + 100 * pack)));
+                let entries: Vec<_> = prefixes.map(|prefix| Entry::new(prefix, pack)).collect();
+                for entry in &entries {
+                    let packs = expected.entry(entry.prefix()).or_default();
+                    packs.extend((packs.last() != Some(&pack)).then_some(pack));
+                }
+                table.add(entries, 4);
+            }
+            for id in (0..2 * MIN_ENTRIES_TO_SHARE as u32 + 2000).map(id) {
+                let mut found: Vec<_> = table.candidates(&id).collect();
+                found.sort_unstable();
+                assert_eq!(found, expected.get(&prefix(&id)).cloned().unwrap_or_default());
+            }
+        }
     }
 }
