@@ -8,6 +8,7 @@ mod archive;
 mod backup;
 mod error;
 mod folder;
+mod hard_link;
 mod mount;
 mod owners;
 mod pattern;

@@ -60,13 +60,23 @@ pub struct FileTime {
     pub nanos: u32,
 }
 
+impl FileTime {
+    /// From nanoseconds since 1970. `None` if the seconds do not fit.
+    pub fn from_nanos(nanos: i128) -> Option<Self> {
+        Some(Self {
+            seconds: nanos.div_euclid(1_000_000_000).try_into().ok()?,
+            nanos: nanos.rem_euclid(1_000_000_000) as u32,
+        })
+    }
+
+    pub fn as_nanos(self) -> i128 {
+        i128::from(self.seconds) * 1_000_000_000 + i128::from(self.nanos)
+    }
+}
+
 impl From<jiff::Timestamp> for FileTime {
     fn from(time: jiff::Timestamp) -> Self {
-        let nanos = time.as_nanosecond();
-        Self {
-            seconds: nanos.div_euclid(1_000_000_000) as i64,
-            nanos: nanos.rem_euclid(1_000_000_000) as u32,
-        }
+        Self::from_nanos(time.as_nanosecond()).expect("a timestamp's seconds fit in 64 bits")
     }
 }
 

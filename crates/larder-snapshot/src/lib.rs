@@ -37,5 +37,5 @@ pub use record::{Moment, Record, Snapshot, Totals};
 pub use rewrite::{Sieve, rewrite};
 pub use search::{Hit, Search};
 pub use select::{Filter, SelectError, Snapshots};
-pub use text::{Text, absolute, components};
+pub use text::{Text, absolute, components, is_plain_name};
 pub use walk::{MAX_DEPTH, Need, Needs, Step, Walk};

@@ -9,11 +9,10 @@ use larder_repo::{Catalog, Error, Result};
 use serde::{Deserialize, Serialize};
 use serde_bytes::ByteBuf;
 
-use crate::{Attributes, Content, Entry, EntryKind, FileTime, Piece, Stamp};
+use crate::{Attributes, Content, Entry, EntryKind, FileTime, Piece, Stamp, is_plain_name};
 
 /// Twelve levels hold far more than any disk does.
 const MAX_LEVEL: u8 = 12;
-const MAX_NAME_BYTES: usize = 4096;
 
 pub(crate) enum Node {
     Listing(Vec<Entry>),
@@ -139,13 +138,6 @@ impl Columns {
         };
         self.names.into_iter().zip(self.kinds).enumerate().map(entry).collect()
     }
-}
-
-/// Whether a name stays within its folder.
-pub(crate) fn is_plain_name(name: &[u8]) -> bool {
-    !matches!(name, b"" | b"." | b"..")
-        && name.len() <= MAX_NAME_BYTES
-        && !name.iter().any(|byte| matches!(byte, b'/' | 0))
 }
 
 fn are_sane(pieces: &[Piece]) -> bool {

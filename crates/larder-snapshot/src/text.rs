@@ -2,6 +2,8 @@
 
 use std::fmt::{self, Write};
 
+const MAX_NAME_BYTES: usize = 4096;
+
 /// Displays bytes so that they cannot act on a terminal, and different bytes never look the same:
 /// control characters, direction marks and invalid UTF-8 become `\xNN`, and a backslash is doubled.
 #[derive(Clone, Copy)]
@@ -41,6 +43,13 @@ pub fn components(path: &[u8]) -> impl DoubleEndedIterator<Item = &[u8]> + Clone
 /// The path with a slash before each name and none at the end, so it is empty for the root.
 pub fn absolute(path: &[u8]) -> Vec<u8> {
     components(path).flat_map(|name| [b"/", name].concat()).collect()
+}
+
+/// Whether a name stays within its folder, and is short enough for a listing.
+pub fn is_plain_name(name: &[u8]) -> bool {
+    !matches!(name, b"" | b"." | b"..")
+        && name.len() <= MAX_NAME_BYTES
+        && !name.iter().any(|byte| matches!(byte, b'/' | 0))
 }
 
 #[cfg(test)]

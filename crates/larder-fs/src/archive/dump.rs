@@ -9,6 +9,7 @@ use larder_snapshot::{Content, Entry, EntryKind, FileTime, Part, ReadAhead, Step
 use tar::{EntryType, Header};
 
 use super::XATTR_KEY;
+use crate::hard_link::LinkKey;
 use crate::{Error, Result};
 
 const BLOCK_BYTES: u64 = 512;
@@ -63,7 +64,7 @@ pub fn dump_tar(
 struct Headers {
     /// What the last member's content lacks of a whole block.
     padding: usize,
-    first_names: HashMap<(u64, u64, EntryKind), Vec<u8>>,
+    first_names: HashMap<LinkKey, Vec<u8>>,
 }
 
 fn padding(bytes: u64) -> usize {
@@ -78,8 +79,8 @@ fn record(key: &[u8], value: &[u8]) -> Vec<u8> {
         .concat()
 }
 
-fn decimal(FileTime { seconds, nanos }: FileTime) -> String {
-    let total = i128::from(seconds) * 1_000_000_000 + i128::from(nanos);
+fn decimal(time: FileTime) -> String {
+    let total = time.as_nanos();
     format!(
         "{}{}.{:09}",
         if total < 0 { "-" } else { "" },
@@ -99,9 +100,7 @@ impl Headers {
     /// All that comes between the last member's content and this one's.
     fn member(&mut self, path: &[u8], entry: Entry) -> (Vec<u8>, Option<Content>) {
         let mut name = path.strip_prefix(b"/").unwrap_or(path).to_vec();
-        let key =
-            entry.stamp.link_device.map(|device| (device, entry.stamp.inode, entry.kind.clone()));
-        let first = key
+        let first = LinkKey::of(&entry)
             .map(|key| self.first_names.entry(key).or_insert_with(|| name.clone()))
             .filter(|first| **first != name);
         let (kind, link, device) = match (&entry.kind, first) {

@@ -11,7 +11,7 @@ use larder_chunk::ChunkId;
 use larder_repo::{Catalog, Repository, Unit, Writer};
 use larder_snapshot::{
     Attributes, Content, Entry, EntryKind, FileTime, FileWriter, Listing, MAX_DEPTH, Record, Stamp,
-    TreeBuilder, absolute, components,
+    TreeBuilder, absolute, components, is_plain_name,
 };
 use tar::EntryType;
 
@@ -27,8 +27,8 @@ const SOME_FOLDER: EntryKind = EntryKind::Folder(ChunkId([0; 32]));
 
 fn key(path: &[u8]) -> Option<Key> {
     let names: Vec<_> = components(path).collect();
-    let is_plain = |name: &&[u8]| *name != b".." && name.len() <= 4096 && !name.contains(&0);
-    (names.len() <= MAX_DEPTH && names.iter().all(is_plain)).then(|| names.join(&0))
+    (names.len() <= MAX_DEPTH && names.iter().all(|name| is_plain_name(name)))
+        .then(|| names.join(&0))
 }
 
 fn decompressed<'a>(source: impl Read + 'a) -> io::Result<Box<dyn Read + 'a>> {

@@ -56,11 +56,7 @@ fn number(text: &[u8]) -> io::Result<u64> {
 fn time(text: &[u8]) -> Option<FileTime> {
     let text = str::from_utf8(text).ok()?;
     let (whole, fraction) = text.split_once('.').unwrap_or((text, ""));
-    let nanos: i128 = format!("{whole}{fraction:0<9.9}").parse().ok()?;
-    Some(FileTime {
-        seconds: nanos.div_euclid(1_000_000_000).try_into().ok()?,
-        nanos: nanos.rem_euclid(1_000_000_000) as u32,
-    })
+    FileTime::from_nanos(format!("{whole}{fraction:0<9.9}").parse().ok()?)
 }
 
 fn parse_records(mut bytes: &[u8], records: &mut Records) -> Option<()> {

@@ -46,14 +46,12 @@ pub(super) enum Reading {
 impl Reading {
     /// For a file that did not change during a reading that began at `began`.
     pub(super) fn steady(status: &Status, began: FileTime) -> Self {
-        let nanos =
-            |time: FileTime| i128::from(time.seconds) * 1_000_000_000 + i128::from(time.nanos);
         // The kernel's clock for files ticks every 10 ms at worst, exFAT's too, and FAT's every 2 s.
         let is_coarse = status.changed.nanos == 0
             || status.modified.nanos == 0 && status.changed.nanos.is_multiple_of(10_000_000);
         let tick = if is_coarse { 2_100_000_000 } else { 25_000_000 };
-        let is_recent = nanos(began) - nanos(status.changed) < tick
-            || (nanos(began) - nanos(status.modified)).abs() < tick;
+        let age = |time: FileTime| began.as_nanos() - time.as_nanos();
+        let is_recent = age(status.changed) < tick || age(status.modified).abs() < tick;
         if is_recent { Self::Recent } else { Self::Settled }
     }
 }

@@ -9,7 +9,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 
 use larder_chunk::ChunkId;
 use larder_repo::Change;
-use larder_snapshot::{Content, Entry, EntryKind, Piece, Pieces, Step, Walk};
+use larder_snapshot::{Content, Entry, Piece, Pieces, Step, Walk};
 use rustix::fs::{FileType, OFlags};
 
 use super::file::{PendingFile, Slot, has_content, make_special};
@@ -19,6 +19,7 @@ use super::window::{Closing, Original, Windows};
 use super::{Failure, Overwrite, Run, remove, target};
 use crate::Result;
 use crate::folder::{Folder, FolderStack, Names, open_folder, open_quietly};
+use crate::hard_link::LinkKey;
 use crate::owners::Owners;
 use crate::status::Status;
 
@@ -31,7 +32,7 @@ pub(super) struct Planner<'a> {
     levels: Vec<Level>,
     opened: usize,
     folders: FolderStack,
-    originals: HashMap<(u64, u64, EntryKind), Original>,
+    originals: HashMap<LinkKey, Original>,
 }
 
 impl<'a> Planner<'a> {
@@ -183,11 +184,7 @@ impl<'a> Planner<'a> {
         }
         let inherits = self.level().passes_on_an_acl;
         let mut wanted = self.wanted(path, entry, inherits);
-        let key = wanted
-            .entry
-            .stamp
-            .link_device
-            .map(|device| (device, wanted.entry.stamp.inode, wanted.entry.kind.clone()));
+        let key = LinkKey::of(&wanted.entry);
         let original = key.as_ref().and_then(|key| self.originals.get(key)).cloned();
         let is_needed = match self.clear_way(&mut wanted, original.is_some()) {
             Ok(is_needed) => is_needed,
