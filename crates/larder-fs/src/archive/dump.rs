@@ -5,7 +5,7 @@ use std::io::{self, Read, Write};
 
 use larder_chunk::ChunkId;
 use larder_repo::Catalog;
-use larder_snapshot::{Content, Entry, EntryKind, FileTime, Part, ReadAhead, Step, Walk};
+use larder_snapshot::{Content, Entry, EntryKind, FileTime, Part, ReadAhead, Step, Walk, Xattr};
 use tar::{EntryType, Header};
 
 use super::XATTR_KEY;
@@ -103,67 +103,16 @@ impl Headers {
         let first = LinkKey::of(&entry)
             .map(|key| self.first_names.entry(key).or_insert_with(|| name.clone()))
             .filter(|first| **first != name);
-        let (kind, link, device) = match (&entry.kind, first) {
-            (EntryKind::Socket, _) => return (Vec::new(), None),
-            (_, Some(first)) => (EntryType::Link, &first[..], None),
-            (EntryKind::File(_), _) => (EntryType::Regular, &[][..], None),
-            (EntryKind::Folder(_), _) => (EntryType::Directory, &[][..], None),
-            (EntryKind::Symlink(target), _) => (EntryType::Symlink, &target[..], None),
-            (EntryKind::Fifo, _) => (EntryType::Fifo, &[][..], None),
-            (EntryKind::CharDevice { major, minor }, _) => {
-                (EntryType::Char, &[][..], Some((*major, *minor)))
-            }
-            (EntryKind::BlockDevice { major, minor }, _) => {
-                (EntryType::Block, &[][..], Some((*major, *minor)))
-            }
+        let Some(form) = Form::of(&entry.kind, first.map(|first| &first[..])) else {
+            return (Vec::new(), None);
         };
-        name.extend(kind.is_dir().then_some(b'/'));
-        let content = entry.content().filter(|_| kind.is_file()).cloned();
-        let (size, attributes) = (content.as_ref().map_or(0, Content::bytes), &entry.attributes);
+        name.extend(form.kind.is_dir().then_some(b'/'));
+        let content = entry.content().filter(|_| form.kind.is_file()).cloned();
+        let size = content.as_ref().map_or(0, Content::bytes);
 
-        let mut header = Header::new_ustar();
-        let fields = header.as_ustar_mut().expect("it was made as ustar");
-        let mut records = [
-            fit(&mut fields.name, "path", &name),
-            fit(&mut fields.linkname, "linkpath", link),
-            fit(&mut fields.uname, "uname", attributes.user.as_bytes()),
-            fit(&mut fields.gname, "gname", attributes.group.as_bytes()),
-            record(b"mtime", decimal(entry.modified).as_bytes()),
-        ]
-        .concat();
-        let (major, minor) = device.unwrap_or_default();
-        fields.set_device_major(major & 0o7_777_777);
-        fields.set_device_minor(minor & 0o7_777_777);
-        let mut number = |key: &str, value: u64, limit: u64| {
-            records.extend(if value > limit {
-                record(key.as_bytes(), value.to_string().as_bytes())
-            } else {
-                Vec::new()
-            });
-            if value > limit { 0 } else { value }
-        };
-        header.set_uid(number("uid", attributes.uid.into(), 0o7_777_777));
-        header.set_gid(number("gid", attributes.gid.into(), 0o7_777_777));
-        header.set_size(number("size", size, 0o77_777_777_777));
-        header.set_mtime(entry.modified.seconds.clamp(0, 0o77_777_777_777) as u64);
-        header.set_mode(attributes.mode & 0o7777);
-        header.set_entry_type(kind);
-        header.set_cksum();
-        for xattr in &attributes.xattrs {
-            // GNU tar's escapes, because a key ends at its first `=`.
-            let escape = |byte: &u8| {
-                if b"%=".contains(byte) { format!("%{byte:02X}").into_bytes() } else { vec![*byte] }
-            };
-            let key: Vec<_> = XATTR_KEY.iter().chain(&xattr.name).flat_map(escape).collect();
-            records.extend(record(&key, &xattr.value));
-        }
-
-        let mut extended = Header::new_ustar();
-        extended.as_old_mut().name[..9].copy_from_slice(b"PaxHeader");
-        extended.set_entry_type(EntryType::XHeader);
-        extended.set_mode(0o644);
-        extended.set_size(records.len() as u64);
-        extended.set_cksum();
+        let (header, mut records) = ustar_header(&name, &form, size, &entry);
+        records.extend(entry.attributes.xattrs.iter().flat_map(xattr_record));
+        let extended = extended_header(records.len() as u64);
         let gaps =
             [std::mem::replace(&mut self.padding, padding(size)), padding(records.len() as u64)]
                 .map(|len| vec![0; len]);
@@ -172,4 +121,86 @@ impl Headers {
             content,
         )
     }
+}
+
+/// What a header says of the kind of its member.
+struct Form<'a> {
+    kind: EntryType,
+    link: &'a [u8],
+    device: (u32, u32),
+}
+
+impl<'a> Form<'a> {
+    /// `first_name` is set if the file is in the archive already. `None` for what tar cannot hold.
+    fn of(kind: &'a EntryKind, first_name: Option<&'a [u8]>) -> Option<Self> {
+        let plain = |kind| Self { kind, link: &[], device: (0, 0) };
+        Some(match (kind, first_name) {
+            (EntryKind::Socket, _) => return None,
+            (_, Some(link)) => Self { link, ..plain(EntryType::Link) },
+            (EntryKind::File(_), _) => plain(EntryType::Regular),
+            (EntryKind::Folder(_), _) => plain(EntryType::Directory),
+            (EntryKind::Symlink(link), _) => Self { link, ..plain(EntryType::Symlink) },
+            (EntryKind::Fifo, _) => plain(EntryType::Fifo),
+            (EntryKind::CharDevice { major, minor }, _) => {
+                Self { device: (*major, *minor), ..plain(EntryType::Char) }
+            }
+            (EntryKind::BlockDevice { major, minor }, _) => {
+                Self { device: (*major, *minor), ..plain(EntryType::Block) }
+            }
+        })
+    }
+}
+
+/// Also returns the records for what the header has no room for.
+fn ustar_header(name: &[u8], form: &Form, size: u64, entry: &Entry) -> (Header, Vec<u8>) {
+    let attributes = &entry.attributes;
+    let mut header = Header::new_ustar();
+    let fields = header.as_ustar_mut().expect("it was made as ustar");
+    let mut records = [
+        fit(&mut fields.name, "path", name),
+        fit(&mut fields.linkname, "linkpath", form.link),
+        fit(&mut fields.uname, "uname", attributes.user.as_bytes()),
+        fit(&mut fields.gname, "gname", attributes.group.as_bytes()),
+        record(b"mtime", decimal(entry.modified).as_bytes()),
+    ]
+    .concat();
+    let (major, minor) = form.device;
+    fields.set_device_major(major & 0o7_777_777);
+    fields.set_device_minor(minor & 0o7_777_777);
+    let mut number = |key: &str, value: u64, limit: u64| {
+        records.extend(if value > limit {
+            record(key.as_bytes(), value.to_string().as_bytes())
+        } else {
+            Vec::new()
+        });
+        if value > limit { 0 } else { value }
+    };
+    header.set_uid(number("uid", attributes.uid.into(), 0o7_777_777));
+    header.set_gid(number("gid", attributes.gid.into(), 0o7_777_777));
+    header.set_size(number("size", size, 0o77_777_777_777));
+    header.set_mtime(entry.modified.seconds.clamp(0, 0o77_777_777_777) as u64);
+    header.set_mode(attributes.mode & 0o7777);
+    header.set_entry_type(form.kind);
+    header.set_cksum();
+    (header, records)
+}
+
+fn xattr_record(xattr: &Xattr) -> Vec<u8> {
+    // GNU tar's escapes, because a key ends at its first `=`.
+    let escape = |byte: &u8| {
+        if b"%=".contains(byte) { format!("%{byte:02X}").into_bytes() } else { vec![*byte] }
+    };
+    let key: Vec<_> = XATTR_KEY.iter().chain(&xattr.name).flat_map(escape).collect();
+    record(&key, &xattr.value)
+}
+
+/// The header that announces a member's records.
+fn extended_header(records_bytes: u64) -> Header {
+    let mut header = Header::new_ustar();
+    header.as_old_mut().name[..9].copy_from_slice(b"PaxHeader");
+    header.set_entry_type(EntryType::XHeader);
+    header.set_mode(0o644);
+    header.set_size(records_bytes);
+    header.set_cksum();
+    header
 }

@@ -139,9 +139,11 @@ impl Importer {
             self.skip(&member.path, "its name has `..` in it, or is too long");
             return Ok(());
         };
-        let ((major, minor), stamp) = (member.device, Stamp::default());
+        if key.is_empty() {
+            return Ok(());
+        }
+        let (major, minor) = member.device;
         let kind = match member.kind {
-            _ if key.is_empty() => return Ok(()),
             EntryType::Directory => SOME_FOLDER,
             EntryType::Regular if member.path.ends_with(b"/") => SOME_FOLDER,
             EntryType::Regular | EntryType::Continuous | EntryType::GNUSparse => {
@@ -152,20 +154,7 @@ impl Importer {
             EntryType::Char => EntryKind::CharDevice { major, minor },
             EntryType::Block => EntryKind::BlockDevice { major, minor },
             EntryType::Link => {
-                let first = self::key(&member.link).and_then(|key| self.entries.get_mut(&key));
-                let Some(first) = first.filter(|first| first.folder().is_none()) else {
-                    self.skip(
-                        &member.path,
-                        "it is a hard link to a file that has not come before it",
-                    );
-                    return Ok(());
-                };
-                if first.stamp.link_device.replace(0).is_none() {
-                    self.link_count += 1;
-                    first.stamp.inode = self.link_count;
-                }
-                let entry = first.clone();
-                self.insert(key, entry);
+                self.add_hard_link(key, &member);
                 return Ok(());
             }
             // GNU tar's listing of a folder, in an incremental archive.
@@ -175,6 +164,11 @@ impl Importer {
                 return Ok(());
             }
         };
+        self.add(key, kind, member);
+        Ok(())
+    }
+
+    fn add(&mut self, key: Key, kind: EntryKind, member: Member) {
         if member.has_unknown_acl {
             self.skip(
                 &member.path,
@@ -185,11 +179,23 @@ impl Importer {
             self.attributes = Arc::new(member.attributes);
         }
         let attributes = Arc::clone(&self.attributes);
-        self.insert(
-            key,
-            Entry { name: Vec::new(), kind, attributes, modified: member.modified, stamp },
-        );
-        Ok(())
+        let (modified, stamp) = (member.modified, Stamp::default());
+        self.insert(key, Entry { name: Vec::new(), kind, attributes, modified, stamp });
+    }
+
+    /// An archive has no inode numbers, so each file with several names is given one.
+    fn add_hard_link(&mut self, key: Key, member: &Member) {
+        let first = self::key(&member.link).and_then(|key| self.entries.get_mut(&key));
+        let Some(first) = first.filter(|first| first.folder().is_none()) else {
+            self.skip(&member.path, "it is a hard link to a file that has not come before it");
+            return;
+        };
+        if first.stamp.link_device.replace(0).is_none() {
+            self.link_count += 1;
+            first.stamp.inode = self.link_count;
+        }
+        let entry = first.clone();
+        self.insert(key, entry);
     }
 
     /// As when unpacking, a later member replaces an earlier one, and whatever is in its way.

@@ -2,9 +2,10 @@
 
 use std::io::Read;
 
-use larder_repo::{Repository, Unit};
+use larder_chunk::ChunkId;
+use larder_repo::{Repository, Unit, Writer};
 use larder_snapshot::{
-    Entry, EntryKind, FileWriter, Kin, Newcomer, Record, components, find_entry,
+    Entry, EntryKind, FileTime, FileWriter, Kin, Newcomer, Record, components, find_entry,
 };
 use rustix::fs::FileType;
 
@@ -33,16 +34,54 @@ pub fn backup_stream(
     let path = &paths[paths.len() - 1];
     record.paths = vec![path.clone()];
     let (mut writer, parent) = begin(repository, &mut record, options)?;
-    let (catalog, parent_root) =
-        (writer.catalog().clone(), parent.map(|parent| parent.record.root));
+    let parent_root = parent.map(|parent| parent.record.root);
 
     let mut summary = BackupSummary::default();
     let mut saver = Saver::new(repository, parent_root, &mut summary);
+    let Past { previous, relative } = enter_folders(&mut saver, &mut writer, parent_root, &names)?;
+
+    let previous_bytes = previous.as_ref().map(Entry::bytes);
+    repository.context().observer.stage("backing up", Unit::Bytes, previous_bytes);
+    let mut out =
+        FileWriter::new(&mut writer, path, relative.as_ref().and_then(EntryKind::content));
+    let read_bytes = out.stream(source)?.map_err(Error::io("read", path))?;
+    let content = out.finish()?;
+    if read_bytes == 0 && !options.allow_empty && previous_bytes.is_some_and(|bytes| bytes > 0) {
+        return Err(Error::EmptySource(path.clone()));
+    }
+
+    let modified = record.time.instant.into();
+    let file = Item { previous, ..invented(path, FileType::RegularFile, 0o600, modified) };
+    saver.add(&mut writer, file, EntryKind::File(content), Reading::Recent)?;
+    for path in paths.iter().rev().skip(1) {
+        let folder = invented(path, FileType::Directory, 0o755, modified);
+        saver.save_one(&mut writer, Task::Leave(folder), &[])?;
+    }
+    saver.finish(&mut writer, &mut record)?;
+    finish(&mut writer, record, BackupSummary { read_bytes, ..summary })
+}
+
+/// What the parent snapshot knows of the file.
+struct Past {
+    /// The entry at the same path.
+    previous: Option<Entry>,
+    /// What to make deltas against, which may have had another name.
+    relative: Option<EntryKind>,
+}
+
+/// Enters the folders above the last of `names`, and follows them in the parent snapshot.
+fn enter_folders(
+    saver: &mut Saver,
+    writer: &mut Writer,
+    parent_root: Option<ChunkId>,
+    names: &[&[u8]],
+) -> Result<Past> {
+    let catalog = writer.catalog().clone();
     let (mut folder, mut previous) = (parent_root, None::<Entry>);
     for (depth, name) in names.iter().enumerate() {
         if depth > 0 {
             folder = previous.and_then(|entry| entry.folder());
-            saver.save_one(&mut writer, Task::Enter(folder), &[])?;
+            saver.save_one(writer, Task::Enter(folder), &[])?;
         }
         previous = match folder.map(|folder| find_entry(&catalog, folder, name)) {
             Some(Err(error)) if error.is_damage() => None,
@@ -55,41 +94,10 @@ pub fn backup_stream(
         (None, Some(root)) => Kin::new(&catalog, root).find(&new)?,
         _ => previous.as_ref().map(|old| old.kind.clone()),
     };
+    Ok(Past { previous, relative })
+}
 
-    repository.context().observer.stage(
-        "backing up",
-        Unit::Bytes,
-        previous.as_ref().map(Entry::bytes),
-    );
-    let mut out =
-        FileWriter::new(&mut writer, path, relative.as_ref().and_then(EntryKind::content));
-    let read_bytes = out.stream(source)?.map_err(Error::io("read", path))?;
-    let content = out.finish()?;
-    if read_bytes == 0
-        && !options.allow_empty
-        && previous.as_ref().is_some_and(|old| old.bytes() > 0)
-    {
-        return Err(Error::EmptySource(path.clone()));
-    }
-
-    let modified = record.time.instant.into();
-    let item = |path: &Vec<u8>, kind, mode, previous| {
-        let status = Status { modified, ..Status::invented(kind, mode) };
-        Item { path: path.clone(), status, xattrs: Vec::new(), previous, is_source: true }
-    };
-    saver.add(
-        &mut writer,
-        item(path, FileType::RegularFile, 0o600, previous),
-        EntryKind::File(content),
-        Reading::Recent,
-    )?;
-    for folder in paths.iter().rev().skip(1) {
-        saver.save_one(
-            &mut writer,
-            Task::Leave(item(folder, FileType::Directory, 0o755, None)),
-            &[],
-        )?;
-    }
-    saver.finish(&mut writer, &mut record)?;
-    finish(&mut writer, record, BackupSummary { read_bytes, ..summary })
+fn invented(path: &[u8], kind: FileType, mode: u32, modified: FileTime) -> Item {
+    let status = Status { modified, ..Status::invented(kind, mode) };
+    Item { path: path.to_vec(), status, xattrs: Vec::new(), previous: None, is_source: true }
 }
