@@ -180,7 +180,26 @@ impl Policy {
     }
 
     fn judge(&self, verdicts: &mut [Verdict], now: Timestamp) {
-        // Newest first.
+        let mut dated = self.keep_regardless_of_age(verdicts, now);
+        self.keep_by_time(&mut dated, now);
+        if self.goes_by_time() {
+            keep_a_complete_one(&mut dated);
+        }
+        for verdict in dated {
+            if verdict.reasons.len() > 1 {
+                verdict.reasons.retain(|reason| *reason != Reason::Complete);
+            }
+        }
+        keep_twins(verdicts);
+    }
+
+    /// Keeps what is tagged or dated in the future. Returns those that the rules of time apply to,
+    /// newest first, with one of each set of twins.
+    fn keep_regardless_of_age<'a>(
+        &self,
+        verdicts: &'a mut [Verdict],
+        now: Timestamp,
+    ) -> Vec<&'a mut Verdict> {
         let mut dated: Vec<&mut Verdict> = Vec::new();
         for verdict in verdicts.iter_mut().rev() {
             let record = &verdict.snapshot.record;
@@ -194,6 +213,10 @@ impl Policy {
                 dated.push(verdict);
             }
         }
+        dated
+    }
+
+    fn keep_by_time(&self, dated: &mut [&mut Verdict], now: Timestamp) {
         let times = dated.iter().map(|verdict| verdict.snapshot.record.time);
         let latest = times.into_iter().find(|time| time.instant <= now).map(Moment::zoned);
         let recent = |dated: &[&mut Verdict], span: Span| {
@@ -205,32 +228,26 @@ impl Policy {
 
         let last = self.last.map_or(0, Count::slots);
         dated.iter_mut().take(last).for_each(|verdict| verdict.reasons.push(Reason::Last));
-        let within = self.within.map_or(0, |span| recent(&dated, span));
+        let within = self.within.map_or(0, |span| recent(dated, span));
         dated[..within].iter_mut().for_each(|verdict| verdict.reasons.push(Reason::Within));
         for (period, count) in &self.periods {
-            keep_periods(&mut dated, *period, count.slots(), true);
+            keep_periods(dated, *period, count.slots(), true);
         }
         for (period, span) in &self.periods_within {
-            let end = recent(&dated, *span);
+            let end = recent(dated, *span);
             let has_oldest = end == dated.len();
             keep_periods(&mut dated[..end], *period, usize::MAX, has_oldest);
         }
-        if self.goes_by_time() {
-            keep_a_complete_one(&mut dated);
-        }
-        for verdict in dated {
-            if verdict.reasons.len() > 1 {
-                verdict.reasons.retain(|reason| *reason != Reason::Complete);
-            }
-        }
-        for index in 0..verdicts.len() {
-            let (verdict, later) =
-                verdicts[index..].split_first_mut().expect("the index is in range");
-            if verdict.reasons.is_empty()
-                && twins(later.iter(), &verdict.snapshot).any(|twin| !twin.reasons.is_empty())
-            {
-                verdict.keep(Reason::Twin);
-            }
+    }
+}
+
+fn keep_twins(verdicts: &mut [Verdict]) {
+    for index in 0..verdicts.len() {
+        let (verdict, later) = verdicts[index..].split_first_mut().expect("the index is in range");
+        if verdict.reasons.is_empty()
+            && twins(later.iter(), &verdict.snapshot).any(|twin| !twin.reasons.is_empty())
+        {
+            verdict.keep(Reason::Twin);
         }
     }
 }

@@ -7,7 +7,7 @@ use std::hash::{DefaultHasher, Hash, Hasher};
 use larder_chunk::ChunkId;
 use larder_repo::{Catalog, Result};
 
-use crate::{EntryKind, FileTime, Step, Walk};
+use crate::{Entry, EntryKind, FileTime, Step, Walk};
 
 /// Beyond this many, the smaller half of the parent's files are forgotten.
 const MAX_RELATIVES: usize = 60_000;
@@ -77,6 +77,20 @@ impl Kin {
     }
 }
 
+impl Relative {
+    fn new(entry: Entry, folder: Option<ChunkId>, bytes: u64) -> Self {
+        let is_folder = entry.folder().is_some();
+        Self {
+            kind: entry.kind,
+            bytes,
+            modified: entry.modified,
+            inode: key((is_folder, entry.stamp.inode)),
+            name: key((is_folder, &entry.name)),
+            place: place(is_folder, folder, &entry.name),
+        }
+    }
+}
+
 impl Register {
     fn read(catalog: &Catalog, root: ChunkId) -> Result<Self> {
         let (mut relatives, mut folders, mut least_bytes) = (Vec::new(), vec![root], 0);
@@ -97,17 +111,7 @@ impl Register {
             let bytes =
                 if is_folder { (1 << 30 >> folders.len().min(16)) - 1 } else { entry.bytes() };
             if bytes >= MIN_FILE_BYTES.max(least_bytes) {
-                let (inode, name) =
-                    (key((is_folder, entry.stamp.inode)), key((is_folder, &entry.name)));
-                let place = place(is_folder, folder, &entry.name);
-                relatives.push(Relative {
-                    kind: entry.kind,
-                    bytes,
-                    modified: entry.modified,
-                    inode,
-                    name,
-                    place,
-                });
+                relatives.push(Relative::new(entry, folder, bytes));
             }
             if relatives.len() > MAX_RELATIVES {
                 relatives.sort_by_key(|relative| relative.bytes);
@@ -117,6 +121,10 @@ impl Register {
                     .map_or(0, |last| last.bytes + 1);
             }
         }
+        Ok(Self::index(relatives))
+    }
+
+    fn index(mut relatives: Vec<Relative>) -> Self {
         relatives.sort_by_key(|relative| relative.bytes);
         let mut by_key: HashMap<_, Vec<_>> = HashMap::new();
         for (index, relative) in (0..).zip(&relatives) {
@@ -129,7 +137,7 @@ impl Register {
                 newest[0] = index;
             }
         }
-        Ok(Self { relatives, by_key })
+        Self { relatives, by_key }
     }
 
     /// Of those with this key, the one nearest in size.

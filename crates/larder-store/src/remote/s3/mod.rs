@@ -70,41 +70,51 @@ fn parse(place: &str) -> Result<(Option<String>, String, String)> {
     Ok((endpoint, bucket.to_owned(), prefix))
 }
 
+/// Applies the `AWS_*` variables, and fails unless there is some source of credentials.
+fn builder_from_variables(options: &Options) -> Result<AmazonS3Builder> {
+    let mut builder = AmazonS3Builder::new();
+    for (name, value) in options.aws_variables.iter().filter(|(_, value)| !value.is_empty()) {
+        // `object_store` panics on what cannot stand in a header.
+        if value.contains(|c: char| !c.is_ascii() || c.is_ascii_control()) {
+            return Err(failure(
+                Cause::Refused,
+                format_args!("{name} holds a line break or another odd character"),
+            ));
+        }
+        builder = name
+            .to_ascii_lowercase()
+            .parse()
+            .into_iter()
+            .fold(builder, |builder, key| builder.with_config(key, value));
+    }
+    let has = |key| builder.get_config_value(&key).is_some();
+    if !(has(Key::AccessKeyId) && has(Key::SecretAccessKey) || options.instance_credentials) {
+        let why = "S3 needs AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, or else `--s3-instance-credentials`";
+        return Err(failure(Cause::Refused, why));
+    }
+    Ok(builder)
+}
+
+fn bucket_url(endpoint: &str, bucket: &str) -> Result<String> {
+    let url = format!("{}/{bucket}", endpoint.trim_end_matches('/'));
+    let is_http = |url: Url| matches!(url.scheme(), "http" | "https");
+    if !(Url::parse(&url).is_ok_and(is_http) && url.parse::<http::Uri>().is_ok()) {
+        return Err(unusable(
+            "the endpoint or the region in the AWS_* variables does not make a URL",
+        ));
+    }
+    Ok(url)
+}
+
 impl S3 {
     pub(crate) fn new(place: &str, options: &Options) -> Result<Self> {
         let (endpoint, bucket, prefix) = parse(place)?;
-        let mut builder = AmazonS3Builder::new();
-        for (name, value) in options.aws_variables.iter().filter(|(_, value)| !value.is_empty()) {
-            // `object_store` panics on what cannot stand in a header.
-            if value.contains(|c: char| !c.is_ascii() || c.is_ascii_control()) {
-                return Err(failure(
-                    Cause::Refused,
-                    format_args!("{name} holds a line break or another odd character"),
-                ));
-            }
-            builder = name
-                .to_ascii_lowercase()
-                .parse()
-                .into_iter()
-                .fold(builder, |builder, key| builder.with_config(key, value));
-        }
-        let has = |key| builder.get_config_value(&key).is_some();
-        if !(has(Key::AccessKeyId) && has(Key::SecretAccessKey) || options.instance_credentials) {
-            let why = "S3 needs AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, or else `--s3-instance-credentials`";
-            return Err(failure(Cause::Refused, why));
-        }
+        let builder = builder_from_variables(options)?;
         let region = builder.get_config_value(&Key::Region).unwrap_or_else(|| "us-east-1".into());
         let endpoint = (endpoint.or_else(|| builder.get_config_value(&Key::S3Endpoint)))
             .or_else(|| builder.get_config_value(&Key::Endpoint))
             .unwrap_or_else(|| format!("https://s3.{region}.amazonaws.com"));
-        let bucket_url = format!("{}/{bucket}", endpoint.trim_end_matches('/'));
-        let is_http = |url: Url| matches!(url.scheme(), "http" | "https");
-        if !(Url::parse(&bucket_url).is_ok_and(is_http) && bucket_url.parse::<http::Uri>().is_ok())
-        {
-            return Err(unusable(
-                "the endpoint or the region in the AWS_* variables does not make a URL",
-            ));
-        }
+        let bucket_url = bucket_url(&endpoint, &bucket)?;
 
         let is_secure = !endpoint.starts_with("http:") || options.instance_credentials;
         let transport = Transport(Http::new(options, is_secure, |builder| builder.http1_only())?);
