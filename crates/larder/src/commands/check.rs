@@ -6,6 +6,7 @@ use larder_repo::{Access, Repository};
 use serde_json::{Value, json};
 
 use crate::exit::{self, Exit};
+use crate::metrics::Metrics;
 use crate::session::Session;
 use crate::ui::format::{self, bytes, count};
 use crate::ui::{Ui, json};
@@ -66,19 +67,13 @@ fn keeps_shut(error: &larder_repo::Error) -> bool {
 }
 
 pub(super) fn check(repository: &Repository, read: Subset, session: &Session) -> Result<Exit> {
-    let (ui, metrics) = (&session.ui, &session.metrics);
+    let ui = &session.ui;
     if read != Subset::None && repository.access() != Access::Full {
         ui.advise("this key is write-only, so file contents are hashed but not decrypted");
     }
     // The report names all that the reads would warn of on the way.
     let report = ui.without_warnings(|| larder_check::check(repository, read))?;
-    for pin in &report.old_pins {
-        ui.warn(format_args!(
-            "a backup on {} has pinned data since {}; if it is dead, run `larder unlock --remove-all`",
-            format::text(&pin.owner.hostname),
-            format::time(pin.written),
-        ));
-    }
+    warn_of_old_pins(&report, ui);
     ui.say(format_args!(
         "checked {} and {}; read {} of them in full ({})",
         count(report.snapshots, "snapshot"),
@@ -87,17 +82,7 @@ pub(super) fn check(repository: &Repository, read: Subset, session: &Session) ->
         bytes(report.read_bytes),
     ));
     ui.report(to_json(&report));
-    metrics.set(
-        "check_damaged_files",
-        "Damaged files that the check found.",
-        report.problems.len() as u64,
-    );
-    metrics.set("check_lost_paths", "Paths that cannot be restored.", report.losses.len() as u64);
-    metrics.set(
-        "check_read_bytes",
-        "The size of the packs that it read in full.",
-        report.read_bytes,
-    );
+    set_metrics(&report, &session.metrics);
     if report.is_clean() {
         if report.unused_packs > 0 {
             ui.say(format_args!(
@@ -109,7 +94,38 @@ pub(super) fn check(repository: &Repository, read: Subset, session: &Session) ->
         return Ok(Exit::Success);
     }
     print_damage(&report, ui);
-    let (message, hint) = match report.losses.len() {
+    let (message, hint) = diagnosis(&report);
+    ui.error(&message, Some(hint), Exit::Damage);
+    Ok(Exit::Damage)
+}
+
+fn warn_of_old_pins(report: &Report, ui: &Ui) {
+    for pin in &report.old_pins {
+        ui.warn(format_args!(
+            "a backup on {} has pinned data since {}; if it is dead, run `larder unlock --remove-all`",
+            format::text(&pin.owner.hostname),
+            format::time(pin.written),
+        ));
+    }
+}
+
+fn set_metrics(report: &Report, metrics: &Metrics) {
+    metrics.set(
+        "check_damaged_files",
+        "Damaged files that the check found.",
+        report.problems.len() as u64,
+    );
+    metrics.set("check_lost_paths", "Paths that cannot be restored.", report.losses.len() as u64);
+    metrics.set(
+        "check_read_bytes",
+        "The size of the packs that it read in full.",
+        report.read_bytes,
+    );
+}
+
+/// The message and the hint for a report that is not clean.
+fn diagnosis(report: &Report) -> (String, &'static str) {
+    match report.losses.len() {
         0 if report.problems.iter().all(|problem| problem.is_healable) => (
             "the repository is damaged, and all of it can be healed".to_owned(),
             "run `larder repair`.",
@@ -119,9 +135,7 @@ pub(super) fn check(repository: &Repository, read: Subset, session: &Session) ->
             format!("the repository is damaged, and {} cannot be restored", count(lost, "path")),
             "run `larder repair`, then back up again: what the sources still have heals old snapshots too.",
         ),
-    };
-    ui.error(&message, Some(hint), Exit::Damage);
-    Ok(Exit::Damage)
+    }
 }
 
 /// Trouble is printed even if quiet was asked for.

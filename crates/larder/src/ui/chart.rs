@@ -8,6 +8,13 @@ use unicode_width::UnicodeWidthStr;
 
 use super::Table;
 
+// The measures of the SVG, in pixels.
+const MARGIN: usize = 20;
+const LINE: usize = 22;
+const BAR_WIDTH: usize = 300;
+/// Of the monospace font, rounded up.
+const CHAR_WIDTH: usize = 8;
+
 pub(crate) struct Chart {
     pub(crate) title: String,
     pub(crate) bars: Vec<Bar>,
@@ -56,12 +63,8 @@ fn shorten(label: &str) -> String {
     }
 }
 
-fn svg(charts: &[Chart]) -> Result<String, fmt::Error> {
-    const MARGIN: usize = 20;
-    const LINE: usize = 22;
-    const BAR_WIDTH: usize = 300;
-    /// Of the monospace font, rounded up.
-    const CHAR_WIDTH: usize = 8;
+/// Where the bars begin, and the width of the whole picture.
+fn measure(charts: &[Chart]) -> (usize, usize) {
     let widest = |text: fn(&Bar) -> String| {
         charts.iter().flat_map(|chart| &chart.bars).map(|bar| text(bar).width()).max().unwrap_or(0)
             * CHAR_WIDTH
@@ -71,7 +74,33 @@ fn svg(charts: &[Chart]) -> Result<String, fmt::Error> {
         charts.iter().map(|chart| chart.title.width() * (CHAR_WIDTH + 1)).max().unwrap_or(0);
     let width =
         (bar_x + BAR_WIDTH + 8 + widest(|bar| bar.caption.clone())).max(MARGIN + titles) + MARGIN;
+    (bar_x, width)
+}
 
+/// Draws the label, the bar and its caption on the line whose top is `y`.
+fn draw_bar(body: &mut String, bar: &Bar, share: f64, bar_x: usize, y: usize) -> fmt::Result {
+    let (length, baseline) = ((share * BAR_WIDTH as f64).ceil() as usize, y + 15);
+    writeln!(
+        body,
+        r#"<text x="{}" y="{baseline}" text-anchor="end">{}</text>"#,
+        bar_x - 10,
+        escape(&shorten(&bar.label))
+    )?;
+    writeln!(
+        body,
+        r##"<rect x="{bar_x}" y="{}" width="{length}" height="16" fill="#3b7ea1"/>"##,
+        y + 3
+    )?;
+    writeln!(
+        body,
+        r#"<text x="{}" y="{baseline}">{}</text>"#,
+        bar_x + length + 8,
+        escape(&bar.caption)
+    )
+}
+
+fn svg(charts: &[Chart]) -> Result<String, fmt::Error> {
+    let (bar_x, width) = measure(charts);
     let (mut body, mut y) = (String::new(), MARGIN);
     for chart in charts {
         y += LINE;
@@ -82,25 +111,7 @@ fn svg(charts: &[Chart]) -> Result<String, fmt::Error> {
             escape(&chart.title)
         )?;
         for bar in &chart.bars {
-            let (length, baseline) =
-                ((chart.share(bar) * BAR_WIDTH as f64).ceil() as usize, y + 15);
-            writeln!(
-                body,
-                r#"<text x="{}" y="{baseline}" text-anchor="end">{}</text>"#,
-                bar_x - 10,
-                escape(&shorten(&bar.label))
-            )?;
-            writeln!(
-                body,
-                r##"<rect x="{bar_x}" y="{}" width="{length}" height="16" fill="#3b7ea1"/>"##,
-                y + 3
-            )?;
-            writeln!(
-                body,
-                r#"<text x="{}" y="{baseline}">{}</text>"#,
-                bar_x + length + 8,
-                escape(&bar.caption)
-            )?;
+            draw_bar(&mut body, bar, chart.share(bar), bar_x, y)?;
             y += LINE;
         }
         y += MARGIN;

@@ -1,20 +1,32 @@
 use std::time::Duration;
 
 use larder_fs::BackupSummary;
-use serde_json::json;
+use serde_json::{Value, json};
 
 use crate::exit::Exit;
+use crate::metrics::Metrics;
 use crate::session::Session;
+use crate::ui::Ui;
 use crate::ui::format::{bytes, count, duration, number};
 
 /// Prints what a backup did, and says how it ends.
 pub(crate) fn conclude(summary: &BackupSummary, took: Duration, session: &Session) -> Exit {
-    let (ui, metrics) = (&session.ui, &session.metrics);
-    let BackupSummary { files_new, files_changed, files_unchanged, skipped, stored, .. } = *summary;
-    let chunks_seen = stored.unique_chunks + stored.duplicate_chunks;
+    let (ui, skipped) = (&session.ui, summary.skipped);
     if skipped > 0 {
         ui.warn(format_args!("{} could not be saved whole", count(skipped, "path")));
     }
+    print(summary, took, ui);
+    ui.report(to_json(summary, took));
+    set_metrics(summary, &session.metrics);
+    if skipped > 0 { Exit::Skipped } else { Exit::Success }
+}
+
+fn chunks_seen(summary: &BackupSummary) -> u64 {
+    summary.stored.unique_chunks + summary.stored.duplicate_chunks
+}
+
+fn print(summary: &BackupSummary, took: Duration, ui: &Ui) {
+    let BackupSummary { files_new, files_changed, files_unchanged, stored, .. } = *summary;
     ui.say(format_args!(
         "files    {} new, {} changed, {} unchanged\n\
          chunks   {} seen, {} unique, {} duplicate\n\
@@ -25,7 +37,7 @@ pub(crate) fn conclude(summary: &BackupSummary, took: Duration, session: &Sessio
         number(files_new),
         number(files_changed),
         number(files_unchanged),
-        number(chunks_seen),
+        number(chunks_seen(summary)),
         number(stored.unique_chunks),
         number(stored.duplicate_chunks),
         bytes(summary.read_bytes),
@@ -41,7 +53,11 @@ pub(crate) fn conclude(summary: &BackupSummary, took: Duration, session: &Sessio
         Some(id) => ui.say(format_args!("snapshot {id:.8} saved")),
         None => ui.say("this was a dry run, so nothing was saved"),
     }
-    ui.report(json!({
+}
+
+fn to_json(summary: &BackupSummary, took: Duration) -> Value {
+    let BackupSummary { files_new, files_changed, files_unchanged, skipped, stored, .. } = *summary;
+    json!({
         "message_type": "summary",
         "command": "backup",
         "snapshot_id": summary.snapshot.map(|id| id.to_string()),
@@ -53,7 +69,7 @@ pub(crate) fn conclude(summary: &BackupSummary, took: Duration, session: &Sessio
         "files_skipped": skipped,
         "total_files_processed": files_new + files_changed + files_unchanged,
         "total_bytes_processed": summary.total_bytes,
-        "chunks_seen": chunks_seen,
+        "chunks_seen": chunks_seen(summary),
         "chunks_unique": stored.unique_chunks,
         "chunks_duplicate": stored.duplicate_chunks,
         "chunks_delta": stored.delta_chunks,
@@ -64,7 +80,11 @@ pub(crate) fn conclude(summary: &BackupSummary, took: Duration, session: &Sessio
         "bytes_saved_by_compression": stored.compression_saved_bytes,
         "bytes_stored": stored.stored_bytes,
         "total_duration": took.as_secs_f64(),
-    }));
+    })
+}
+
+fn set_metrics(summary: &BackupSummary, metrics: &Metrics) {
+    let BackupSummary { files_new, files_changed, files_unchanged, skipped, stored, .. } = *summary;
     metrics.set("backup_files_new", "Files that the backup found new.", files_new);
     metrics.set("backup_files_changed", "Files that it found changed.", files_changed);
     metrics.set("backup_files_unmodified", "Files that it found unchanged.", files_unchanged);
@@ -72,5 +92,4 @@ pub(crate) fn conclude(summary: &BackupSummary, took: Duration, session: &Sessio
     metrics.set("backup_size_bytes", "The size of the files in its snapshot.", summary.total_bytes);
     metrics.set("backup_read_bytes", "What it read from the sources.", summary.read_bytes);
     metrics.set("backup_stored_bytes", "What it added to the repository.", stored.stored_bytes);
-    if skipped > 0 { Exit::Skipped } else { Exit::Success }
 }
