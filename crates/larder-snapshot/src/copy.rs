@@ -1,18 +1,76 @@
-//! Copying a tree into a repository with other keys.
+//! Copying snapshots and their trees into a repository with other keys.
 //!
 //! Ids differ between repositories, so a copy is a backup whose source is a snapshot: files that are
 //! as in the last snapshot copied are not read, and the others become deltas against it.
 
+use std::cmp::Reverse;
+use std::collections::HashMap;
 use std::io::{self, Cursor, Read};
 
 use larder_chunk::ChunkId;
-use larder_repo::{Catalog, Result, Writer};
+use larder_repo::{Catalog, Repository, Result, SnapshotId, Unit, WriteOptions, Writer};
 
 use crate::hash_tree::unless_damaged;
 use crate::{
-    Content, Entry, EntryKind, FileWriter, Kin, Listing, Needs, Newcomer, Part, ReadAhead, Step,
-    TreeBuilder, Walk,
+    Content, Entry, EntryKind, FileWriter, Kin, Listing, Needs, Newcomer, Part, ReadAhead,
+    Snapshot, Snapshots, Step, TreeBuilder, Walk, republish,
 };
+
+/// Copies snapshots one by one, each with the help of those copied before.
+pub struct Copier {
+    from: Catalog,
+    /// Those of the source that have a copy in the target.
+    copied: Snapshots,
+    /// The target's snapshots, by their origin.
+    here: HashMap<SnapshotId, Snapshot>,
+    writer: Writer,
+}
+
+impl Copier {
+    /// `theirs` are the snapshots of `source`.
+    pub fn new(source: &Repository, mut theirs: Snapshots, target: &Repository) -> Result<Self> {
+        let mut ours = Snapshots::load(target)?.readable;
+        ours.sort_by_key(|snapshot| Reverse(snapshot.record.skipped));
+        let here: HashMap<_, _> =
+            ours.into_iter().map(|snapshot| (snapshot.origin(), snapshot)).collect();
+        theirs.readable.retain(|snapshot| here.contains_key(&snapshot.origin()));
+        let writer = Writer::new(&target.catalog()?, WriteOptions::default())?;
+        Ok(Self { from: source.catalog()?, copied: theirs, here, writer })
+    }
+
+    /// Whether the target has a copy of `old`. One that has lost more files to damage does not
+    /// count, because it is worth having again.
+    pub fn has(&self, old: &Snapshot) -> bool {
+        self.here.get(&old.origin()).is_some_and(|ours| ours.record.skipped <= old.record.skipped)
+    }
+
+    /// What the copies so far have added to the target.
+    pub fn stored_bytes(&self) -> u64 {
+        self.writer.stats().stored_bytes
+    }
+
+    /// Publishes a copy of `old`, and returns its id in the target.
+    pub fn copy(&mut self, old: &Snapshot) -> Result<SnapshotId> {
+        let parent = self
+            .copied
+            .parent_for(&old.record)
+            .map(|theirs| (theirs, &self.here[&theirs.origin()]));
+        let roots = parent
+            .map(|(theirs, ours)| Counterparts { from: theirs.record.root, to: ours.record.root });
+        let mut record = old.record.clone();
+        record.parent = parent.map(|(_, ours)| ours.id);
+        self.from.repository().context().observer.stage(
+            "copying",
+            Unit::Bytes,
+            Some(record.totals.bytes),
+        );
+        self.writer.announce(roots.map(|roots| roots.to));
+        record.root = copy_tree(&self.from, record.root, &mut self.writer, roots)?;
+        let new = republish(&mut self.writer, old, record)?;
+        self.copied.readable.push(old.clone());
+        Ok(self.here.entry(old.origin()).insert_entry(new).get().id)
+    }
+}
 
 /// The roots of one snapshot in the two repositories.
 #[derive(Clone, Copy)]
@@ -133,7 +191,7 @@ impl Read for Run<'_> {
 }
 
 /// Stores the tree at `root` through `writer`, and returns its root there. It is published with
-/// [`republish`](crate::republish).
+/// [`republish`].
 pub fn copy_tree(
     from: &Catalog,
     root: ChunkId,

@@ -25,7 +25,7 @@ mod text;
 mod walk;
 
 pub use builder::TreeBuilder;
-pub use copy::{Counterparts, copy_tree};
+pub use copy::{Copier, Counterparts, copy_tree};
 pub use diff::{Difference, diff};
 pub use entry::{Attributes, Content, Entry, EntryKind, FileTime, Piece, Stamp, Xattr};
 pub use file_writer::FileWriter;

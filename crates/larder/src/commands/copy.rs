@@ -1,14 +1,13 @@
-use std::collections::HashMap;
-
 use anyhow::{Context, Result};
-use larder_repo::{Catalog, SnapshotId, Unit, WriteOptions, Writer};
-use larder_snapshot::{Counterparts, Snapshot, Snapshots, copy_tree, republish};
+use larder_repo::SnapshotId;
+use larder_snapshot::{Copier, Snapshots};
 use serde_json::json;
 
 use crate::exit::{self, Exit};
 use crate::remote::FromArgs;
 use crate::select::FilterArgs;
 use crate::session::Session;
+use crate::ui::Ui;
 use crate::ui::format::{bytes, count};
 
 /// Copy snapshots from another repository into this one, unless they are here already
@@ -26,20 +25,11 @@ pub(crate) struct CopySnapshots {
     filter: FilterArgs,
 }
 
-struct Copier {
-    from: Catalog,
-    /// Those of the source that have a copy here.
-    copied: Snapshots,
-    /// By their origin.
-    here: HashMap<SnapshotId, Snapshot>,
-    writer: Writer,
-}
-
 impl CopySnapshots {
     pub(super) fn run(self, session: &Session) -> Result<Exit> {
         let (source, ui) = (session.open_source(&self.from)?, &session.ui);
         source.require_full_key("copy file contents")?;
-        let (repository, mut theirs) = (session.open()?, Snapshots::load(&source)?);
+        let (repository, theirs) = (session.open()?, Snapshots::load(&source)?);
         let wanted = self.filter.many(&theirs, &self.snapshots)?;
         let mut exit = Exit::Success;
         for (_, error) in theirs.damaged.iter().filter(|_| self.snapshots.is_empty()) {
@@ -48,22 +38,11 @@ impl CopySnapshots {
                 ui,
             );
         }
-        let mut ours = Snapshots::load(&repository)?.readable;
-        ours.sort_by_key(|snapshot| std::cmp::Reverse(snapshot.record.skipped));
-        let here: HashMap<_, _> =
-            ours.into_iter().map(|snapshot| (snapshot.origin(), snapshot)).collect();
-        theirs.readable.retain(|snapshot| here.contains_key(&snapshot.origin()));
-        let writer = Writer::new(&repository.catalog()?, WriteOptions::default())?;
-        let mut copier = Copier { from: source.catalog()?, copied: theirs, here, writer };
+        let mut copier = Copier::new(&source, theirs, &repository)?;
 
         let (mut copies, mut present) = (0, 0);
         for old in wanted {
-            // One that has lost files to damage here is worth having again.
-            if copier
-                .here
-                .get(&old.origin())
-                .is_some_and(|ours| ours.record.skipped <= old.record.skipped)
-            {
+            if copier.has(&old) {
                 present += 1;
                 continue;
             }
@@ -73,48 +52,32 @@ impl CopySnapshots {
                     exit = exit::report(&anyhow::Error::new(error).context(context()), ui)
                 }
                 new => {
-                    let (old, new) = (old.id.to_string(), new.with_context(context)?.to_string());
-                    ui.say(format_args!("snapshot {old:.8} copied as {new:.8}"));
-                    ui.report(json!({"message_type": "copied", "old_snapshot_id": old, "new_snapshot_id": new}));
+                    print_copied(old.id, new.with_context(context)?, ui);
                     copies += 1;
                 }
             }
         }
-        let stored_bytes = copier.writer.stats().stored_bytes;
-        ui.say(format_args!(
-            "copied {} ({} stored); {present} were here already",
-            count(copies, "snapshot"),
-            bytes(stored_bytes)
-        ));
-        ui.report(json!({
-            "message_type": "summary",
-            "snapshots_copied": copies,
-            "snapshots_present": present,
-            "bytes_stored": stored_bytes,
-        }));
+        print_summary(copies, present, copier.stored_bytes(), ui);
         Ok(exit)
     }
 }
 
-impl Copier {
-    fn copy(&mut self, old: &Snapshot) -> larder_repo::Result<SnapshotId> {
-        let parent = self
-            .copied
-            .parent_for(&old.record)
-            .map(|theirs| (theirs, &self.here[&theirs.origin()]));
-        let roots = parent
-            .map(|(theirs, ours)| Counterparts { from: theirs.record.root, to: ours.record.root });
-        let mut record = old.record.clone();
-        record.parent = parent.map(|(_, ours)| ours.id);
-        self.from.repository().context().observer.stage(
-            "copying",
-            Unit::Bytes,
-            Some(record.totals.bytes),
-        );
-        self.writer.announce(roots.map(|roots| roots.to));
-        record.root = copy_tree(&self.from, record.root, &mut self.writer, roots)?;
-        let new = republish(&mut self.writer, old, record)?;
-        self.copied.readable.push(old.clone());
-        Ok(self.here.entry(old.origin()).insert_entry(new).get().id)
-    }
+fn print_copied(old: SnapshotId, new: SnapshotId, ui: &Ui) {
+    let (old, new) = (old.to_string(), new.to_string());
+    ui.say(format_args!("snapshot {old:.8} copied as {new:.8}"));
+    ui.report(json!({"message_type": "copied", "old_snapshot_id": old, "new_snapshot_id": new}));
+}
+
+fn print_summary(copies: u64, present: u64, stored_bytes: u64, ui: &Ui) {
+    ui.say(format_args!(
+        "copied {} ({} stored); {present} were here already",
+        count(copies, "snapshot"),
+        bytes(stored_bytes)
+    ));
+    ui.report(json!({
+        "message_type": "summary",
+        "snapshots_copied": copies,
+        "snapshots_present": present,
+        "bytes_stored": stored_bytes,
+    }));
 }
