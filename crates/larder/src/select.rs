@@ -1,18 +1,15 @@
-//! Arguments that choose snapshots, and that describe a new one.
+//! Arguments that choose snapshots.
 
 use std::ffi::OsString;
 use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
 
-use anyhow::{Context as _, Result};
+use anyhow::{Context, Result};
 use clap::Args;
-use jiff::tz::TimeZone;
 use larder_chunk::ChunkId;
 use larder_fs::Source;
-use larder_repo::{Catalog, Context, Repository};
-use larder_snapshot::{Filter, Moment, Record, Snapshot, Snapshots, Text, absolute, find_entry};
-
-use crate::units;
+use larder_repo::{Catalog, Repository};
+use larder_snapshot::{Filter, Snapshot, Snapshots, Text, absolute, find_entry};
 
 #[derive(Args, Clone, Default)]
 #[command(next_help_heading = "Choosing snapshots")]
@@ -108,37 +105,5 @@ impl From<OsString> for Place {
         let mut parts = text.as_bytes().splitn(2, |byte| *byte == b':');
         let snapshot = String::from_utf8_lossy(parts.next().unwrap_or_default()).into_owned();
         Self { snapshot, path: parts.next().unwrap_or_default().to_vec() }
-    }
-}
-
-#[derive(Args, Clone, Default)]
-#[command(next_help_heading = "Describing the snapshot")]
-pub(crate) struct RecordArgs {
-    /// Record this host name [default: this machine's]
-    #[arg(short = 'H', long, value_parser = clap::builder::NonEmptyStringValueParser::new())]
-    pub(crate) host: Option<String>,
-
-    /// Add these tags (repeatable)
-    #[arg(long = "tag", value_name = "TAG[,TAG]")]
-    pub(crate) tags: Vec<String>,
-
-    /// Name the job, which groups its snapshots even if their paths differ
-    #[arg(long, value_name = "JOB", value_parser = clap::builder::NonEmptyStringValueParser::new())]
-    pub(crate) name: Option<String>,
-
-    /// Record this time, such as "2025-01-31 12:00:00" (local unless it has an offset)
-    #[arg(long, value_parser = units::moment)]
-    time: Option<Moment>,
-}
-
-impl RecordArgs {
-    pub(crate) fn record(&self, context: &Context) -> Record {
-        let now = || Moment::from(&context.platform.now().to_zoned_datetime(TimeZone::system()));
-        let host = self.host.clone().unwrap_or_else(|| context.platform.this_process().hostname);
-        let mut record = Record::new(self.time.unwrap_or_else(now), host);
-        record.username = larder_fs::current_username();
-        record.name.clone_from(&self.name);
-        record.tags = tags(&self.tags);
-        record
     }
 }

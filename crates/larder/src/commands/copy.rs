@@ -4,7 +4,7 @@ use larder_snapshot::{Copier, Snapshots};
 use serde_json::json;
 
 use crate::exit::{self, Exit};
-use crate::remote::FromArgs;
+use crate::from::FromArgs;
 use crate::select::FilterArgs;
 use crate::session::Session;
 use crate::ui::Ui;

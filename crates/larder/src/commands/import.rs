@@ -8,7 +8,7 @@ use larder_fs::BackupOptions;
 
 use super::backup::conclude;
 use crate::exit::Exit;
-use crate::select::RecordArgs;
+use crate::record::RecordArgs;
 use crate::session::Session;
 
 /// Make a snapshot from a tar archive, plain or compressed with gzip or zstd

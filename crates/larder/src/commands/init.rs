@@ -4,7 +4,7 @@ use larder_repo::{Compression, Parity, Settings};
 use serde_json::json;
 
 use crate::exit::Exit;
-use crate::remote::FromArgs;
+use crate::from::FromArgs;
 use crate::session::Session;
 use crate::units;
 

@@ -4,7 +4,7 @@ use serde_json::json;
 
 use super::check::{print_damage, to_json};
 use crate::exit::Exit;
-use crate::remote::FromArgs;
+use crate::from::FromArgs;
 use crate::session::Session;
 use crate::ui::Ui;
 use crate::ui::format::count;

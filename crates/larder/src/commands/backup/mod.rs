@@ -13,7 +13,7 @@ use larder_repo::{DeltaMode, Repository};
 pub(super) use self::summary::conclude;
 use crate::exit::{Exit, misuse};
 use crate::lists::{self, ExcludeArgs};
-use crate::select::RecordArgs;
+use crate::record::RecordArgs;
 use crate::session::Session;
 use crate::units;
 
