@@ -108,10 +108,20 @@ fn in_list(file: &Path) -> impl FnOnce() -> String {
     move || format!("cannot use the list of paths {}", file.display())
 }
 
+/// One-letter names that each end in NUL have the very bytes of UTF-16 without a byte-order mark.
+/// Only a line break or a slash among them speaks for text.
+fn is_list_of_letters(bytes: &[u8]) -> bool {
+    bytes.chunks(2).all(|pair| matches!(pair, [letter, 0] if !b"\n\r/".contains(letter)))
+}
+
+fn decode_list(bytes: Vec<u8>) -> Result<Vec<u8>> {
+    if is_list_of_letters(&bytes) { Ok(bytes) } else { Ok(typed::decode(&bytes)?) }
+}
+
 /// A list that has NUL bytes, and is not UTF-16, is separated by them.
 pub(crate) fn paths(file: &Path, ui: &Ui) -> Result<Vec<PathBuf>> {
     let parse = |bytes: Vec<u8>| {
-        let text = typed::decode(&bytes)?;
+        let text = decode_list(bytes)?;
         if text.contains(&0) {
             return Ok(split_at_nul(&text));
         }
@@ -124,4 +134,29 @@ pub(crate) fn paths(file: &Path, ui: &Ui) -> Result<Vec<PathBuf>> {
 
 pub(crate) fn raw_paths(file: &Path) -> Result<Vec<PathBuf>> {
     read(file).map(|bytes| split_at_nul(&bytes)).with_context(in_list(file))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn names_of_one_letter_are_not_taken_for_utf16() {
+        let names = |list: &[u8]| split_at_nul(&decode_list(list.to_vec()).unwrap());
+        assert_eq!(names(b"a\0b\0"), ["a", "b"].map(PathBuf::from));
+        assert_eq!(names(b".\0a\0b\0"), [".", "a", "b"].map(PathBuf::from));
+        assert_eq!(names(b"a\0b"), ["a", "b"].map(PathBuf::from));
+        assert_eq!(names(b"a\0bcd\0"), ["a", "bcd"].map(PathBuf::from));
+    }
+
+    #[test]
+    fn a_list_in_utf16_is_decoded() {
+        for text in ["\u{feff}ab", "a\nb", "ab\r", "/home"] {
+            for unit in [u16::to_le_bytes, u16::to_be_bytes] {
+                let list = text.encode_utf16().flat_map(unit).collect();
+                let expected = text.trim_start_matches('\u{feff}');
+                assert_eq!(decode_list(list).unwrap(), expected.as_bytes(), "{text:?}");
+            }
+        }
+    }
 }
