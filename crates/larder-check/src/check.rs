@@ -13,7 +13,8 @@ use larder_repo::{
 use larder_snapshot::{Need, Snapshots};
 
 use crate::losses::{self, readable};
-use crate::{Fault, Report, Subset};
+use crate::report::Fault;
+use crate::{Report, Subset};
 
 /// Each pack that is being read is held whole in memory.
 const MAX_PACKS_AT_ONCE: usize = 4;

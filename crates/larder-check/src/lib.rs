@@ -12,5 +12,5 @@ mod subset;
 
 pub use check::check;
 pub use repair::Repair;
-pub use report::{Fault, Loss, Problem, Report};
+pub use report::{Loss, Problem, Report};
 pub use subset::Subset;

@@ -14,7 +14,8 @@ use larder_store::{FileName, Folder};
 
 use crate::check::survey;
 use crate::losses::is_whole;
-use crate::{Fault, Report, Subset, check};
+use crate::report::Fault;
+use crate::{Report, Subset, check};
 
 /// A repository that has been read in full, and can now be mended step by step.
 pub struct Repair {

@@ -4,8 +4,7 @@ use larder_repo::{Lock, SnapshotId};
 use larder_store::FileName;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[non_exhaustive]
-pub enum Fault {
+pub(crate) enum Fault {
     /// Its bytes are not those that were written.
     Altered,
     Missing,
@@ -21,7 +20,7 @@ pub enum Fault {
 #[non_exhaustive]
 pub struct Problem {
     pub file: FileName,
-    pub fault: Fault,
+    pub(crate) fault: Fault,
     /// Whether a repair gets back all that the file held.
     pub is_healable: bool,
 }

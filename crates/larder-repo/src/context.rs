@@ -24,12 +24,12 @@ pub trait Platform: Entropy {
 pub struct Process {
     pub hostname: String,
     /// Differs between machines that share a host name. Empty if unknown.
-    pub machine: String,
-    pub boot: String,
-    pub pid_namespace: u64,
+    pub(crate) machine: String,
+    pub(crate) boot: String,
+    pub(crate) pid_namespace: u64,
     pub pid: u32,
     /// When it started, in the kernel's ticks since boot. Process ids are reused.
-    pub start_ticks: u64,
+    pub(crate) start_ticks: u64,
 }
 
 /// Asks work to stop at its next safe point.

@@ -33,7 +33,8 @@ impl LocalStore {
         Self { root: root.into(), limits: Limits::default() }
     }
 
-    pub fn with_limits(self, limits: Limits) -> Self {
+    #[cfg(feature = "remote")]
+    pub(crate) fn with_limits(self, limits: Limits) -> Self {
         Self { limits, ..self }
     }
 

@@ -200,7 +200,9 @@ impl Platform for Actor {
     }
 
     fn this_process(&self) -> Process {
-        Process { pid: self.number as u32, ..Process::default() }
+        let mut process = Process::default();
+        process.pid = self.number as u32;
+        process
     }
 
     fn has_ended(&self, process: &Process, _: Timestamp) -> bool {
