@@ -11,8 +11,8 @@ use std::process::Command;
 use anyhow::{Context, Result};
 use walkdir::WalkDir;
 
-use crate::cargo;
 use crate::process::CommandExt;
+use crate::{cargo, notices};
 
 const DOCUMENTS: [&str; 4] = ["README.md", "docs", "LICENSE-MIT", "LICENSE-APACHE"];
 
@@ -21,6 +21,7 @@ Copyright (c) The larder authors
 
 larder is under the MIT licence or the Apache License 2.0, as you choose.
 Their texts are in LICENSE-MIT and LICENSE-APACHE, beside this file.
+THIRD-PARTY has those of the libraries that it contains.
 ";
 
 #[derive(clap::Args)]
@@ -134,7 +135,7 @@ impl<'a> Release<'a> {
                 copy(&path, &share.join("doc/larder").join(path.strip_prefix(checkout())?))?;
             }
         }
-        Ok(())
+        write(&share.join("doc/larder/THIRD-PARTY"), &notices::collect(&host_triple()?)?)
     }
 
     /// The packages of the shared libraries, at the oldest versions that have every symbol in use.

@@ -7,6 +7,7 @@ mod apt;
 mod bench;
 mod cargo;
 mod dist;
+mod notices;
 mod process;
 mod simulate;
 mod test;
