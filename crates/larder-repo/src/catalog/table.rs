@@ -13,7 +13,7 @@ pub(super) const MAX_PACKS: usize = 1 << PACK_BITS;
 /// A merge briefly needs the memory of one part in this many again.
 const RUN_RATIO: usize = 16;
 const MIN_ENTRIES_TO_SHARE: usize = 1 << 16;
-const MAX_GUESSES: usize = 16;
+const ENTRIES_PER_BUCKET: usize = 32;
 
 pub(super) type Prefix = [u8; PREFIX_BYTES];
 
@@ -40,12 +40,47 @@ impl Entry {
     pub(super) fn pack(self) -> PackNumber {
         (self.0 & (MAX_PACKS as u64 - 1)) as PackNumber
     }
+
+    fn bucket(self, buckets: usize) -> usize {
+        ((u128::from(self.0) * buckets as u128) >> 64) as usize
+    }
 }
 
 /// Sorted runs, each far shorter than the one before, so that adding a pack moves little.
 #[derive(Default)]
 pub(super) struct Table {
-    runs: Vec<Vec<Entry>>,
+    runs: Vec<Run>,
+}
+
+/// Ids are spread evenly, so a prefix tells which few entries to look at. A binary search of a long
+/// run would miss the processor's cache a dozen times.
+struct Run {
+    entries: Vec<Entry>,
+    /// Where each bucket begins, and where the last one ends.
+    bounds: Vec<usize>,
+}
+
+impl Run {
+    fn new(entries: Vec<Entry>) -> Self {
+        let buckets = entries.len() / ENTRIES_PER_BUCKET + 1;
+        let mut bounds = vec![0; buckets + 1];
+        entries.iter().for_each(|entry| bounds[entry.bucket(buckets) + 1] += 1);
+        (0..buckets).for_each(|bucket| bounds[bucket + 1] += bounds[bucket]);
+        Self { entries, bounds }
+    }
+
+    /// The entries that are not less than `first`.
+    fn from(&self, first: Entry) -> &[Entry] {
+        let number = first.bucket(self.bounds.len() - 1);
+        let bucket = &self.entries[self.bounds[number]..self.bounds[number + 1]];
+        // Counting fetches the bucket's cache lines all at once.
+        let less = if bucket.len() <= 4 * ENTRIES_PER_BUCKET {
+            bucket.iter().filter(|entry| **entry < first).count()
+        } else {
+            bucket.partition_point(|entry| *entry < first)
+        };
+        &self.entries[self.bounds[number] + less..]
+    }
 }
 
 impl Table {
@@ -55,16 +90,19 @@ impl Table {
         }
         sort(&mut entries, threads);
         entries.dedup();
-        while let Some(before) = self.runs.pop_if(|run| run.len() < entries.len() * RUN_RATIO) {
+        while let Some(Run { entries: before, bounds }) =
+            self.runs.pop_if(|run| run.entries.len() < entries.len() * RUN_RATIO)
+        {
+            drop(bounds);
             entries = merge(before, entries);
         }
-        self.runs.push(entries);
+        self.runs.push(Run::new(entries));
     }
 
     pub(super) fn candidates(&self, id: &ChunkId) -> impl Iterator<Item = PackNumber> {
         let first = Entry::new(prefix(id), 0);
         self.runs.iter().flat_map(move |run| {
-            run[position(run, first)..]
+            run.from(first)
                 .iter()
                 .take_while(move |entry| entry.0 >> PACK_BITS == first.0 >> PACK_BITS)
                 .map(|entry| entry.pack())
@@ -72,7 +110,7 @@ impl Table {
     }
 
     pub(super) fn entries(&self) -> impl Iterator<Item = Entry> {
-        self.runs.iter().flatten().copied()
+        self.runs.iter().flat_map(|run| &run.entries).copied()
     }
 }
 
@@ -104,29 +142,6 @@ fn merge(a: Vec<Entry>, b: Vec<Entry>) -> Vec<Entry> {
         long[unmoved + before] = entry;
     }
     long
-}
-
-/// Where the first entry that is not less than `wanted` lies.
-///
-/// Ids are spread evenly, so an entry's value tells how far off it is, and a few guesses touch far
-/// less memory than a binary search does. That is left for a run which is not spread evenly.
-fn position(run: &[Entry], wanted: Entry) -> usize {
-    let distance =
-        |a: u64, b: u64| ((u128::from(a.abs_diff(b)) * run.len() as u128) >> 64) as usize;
-    let (mut low, mut high, mut guess) = (0, run.len(), distance(wanted.0, 0));
-    for _ in 0..MAX_GUESSES {
-        if low == high {
-            break;
-        }
-        guess = guess.clamp(low, high - 1);
-        let step = distance(run[guess].0, wanted.0).max(1);
-        if run[guess] < wanted {
-            (low, guess) = (guess + 1, guess + step);
-        } else {
-            (high, guess) = (guess, guess.saturating_sub(step));
-        }
-    }
-    low + run[low..high].partition_point(|entry| *entry < wanted)
 }
 
 #[cfg(test)]
