@@ -30,7 +30,7 @@ use clap::ValueEnum;
 use self::home::Home;
 use self::results::{Results, WorkloadResults};
 use self::tool::{Program, Tool};
-use self::trial::Trial;
+use self::trial::{Optional, Trial};
 use self::workload::Workload;
 use crate::apt;
 
@@ -54,6 +54,10 @@ pub(crate) struct Options {
     /// How many nights of changes follow the first backup, where the workload has that many
     #[arg(long, value_name = "N")]
     nights: Option<usize>,
+
+    /// Leave out these steps, to save time
+    #[arg(long, value_delimiter = ',', value_name = "STEP")]
+    skip: Vec<Optional>,
 
     /// Pass --threads to larder; the peers keep their defaults
     #[arg(long, value_name = "N")]

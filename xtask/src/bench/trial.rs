@@ -19,11 +19,23 @@ use crate::process::CommandExt;
 /// Memory to have ready for a tool itself, on top of the page cache for what it writes.
 const PROCESS_BYTES: u64 = 384 << 20;
 
+/// The steps that no later one depends on.
+#[derive(Clone, Copy, PartialEq, clap::ValueEnum)]
+pub(super) enum Optional {
+    Unchanged,
+    RestoreFirst,
+    RestoreLast,
+    Check,
+    /// find, diff, dump and prune
+    History,
+}
+
 pub(super) struct Trial<'a> {
     workload: Workload,
     dataset: &'a dyn Dataset,
     home: &'a Home,
     cold: bool,
+    skip: &'a [Optional],
     server: Option<Server>,
     work: PathBuf,
     source: PathBuf,
@@ -36,7 +48,7 @@ impl<'a> Trial<'a> {
         workload: Workload,
         dataset: &'a dyn Dataset,
         home: &'a Home,
-        options: &Options,
+        options: &'a Options,
     ) -> Result<Self> {
         let work = home.empty_work()?;
         let source = if dataset.nights() == 0 {
@@ -50,6 +62,7 @@ impl<'a> Trial<'a> {
             dataset,
             home,
             cold: options.cold,
+            skip: &options.skip,
             server: options
                 .round_trip
                 .map(|ms| Server::start(&work, Duration::from_millis(ms)))
@@ -62,6 +75,7 @@ impl<'a> Trial<'a> {
     }
 
     pub(super) fn run(mut self, programs: &[Program]) -> Result<Vec<Sample>> {
+        let wants = |step| !self.skip.contains(&step);
         let port = self.server.as_ref().map(|server| server.port);
         let mut repositories = programs
             .iter()
@@ -69,17 +83,23 @@ impl<'a> Trial<'a> {
             .collect::<Result<Vec<_>>>()?;
 
         self.back_up(Step::FirstBackup, &mut repositories)?;
-        self.back_up(Step::UnchangedBackup, &mut repositories)?;
-        self.restore(Step::RestoreFirst, &repositories)?;
+        if wants(Optional::Unchanged) {
+            self.back_up(Step::UnchangedBackup, &mut repositories)?;
+        }
+        if wants(Optional::RestoreFirst) {
+            self.restore(Step::RestoreFirst, &repositories)?;
+        }
         for night in 1..=self.dataset.nights() {
             self.dataset.apply_night(night, &self.source)?;
             self.back_up(Step::Night(night), &mut repositories)?;
         }
-        if self.dataset.nights() > 0 {
+        if wants(Optional::RestoreLast) && self.dataset.nights() > 0 {
             self.restore(Step::RestoreLast, &repositories)?;
         }
-        self.check(&repositories)?;
-        if self.workload == Workload::TreeNights {
+        if wants(Optional::Check) {
+            self.check(&repositories)?;
+        }
+        if wants(Optional::History) && self.workload == Workload::TreeNights {
             for repository in &repositories {
                 for (step, command) in repository.inspections(&self.source)? {
                     let usage = self.time(&command, repository, 0)?;
