@@ -1,14 +1,16 @@
 //! First the files, then the snapshots: what the first part finds unreadable, the second traces to
 //! the paths that it spoils.
 
+use std::cmp::Reverse;
 use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
 use std::time::Duration;
 
 use larder_chunk::ChunkId;
 use larder_gc::{Live, Locator};
 use larder_repo::{
-    Catalog, Condition, Error, Held, Lock, LockKind, Ordered, PackId, PackStatus, Repository,
-    Result, Unit,
+    Catalog, Condition, Error, Held, Lock, LockKind, Ordered, Pack, PackId, PackStatus, Repository,
+    Result, Stored, Unit,
 };
 use larder_snapshot::{Need, Snapshots};
 
@@ -18,6 +20,8 @@ use crate::{Report, Subset};
 
 /// Each pack that is being read is held whole in memory.
 const MAX_PACKS_AT_ONCE: usize = 4;
+/// A delta is checked against its bases, whose frames are decoded whole.
+const BASE_FRAME_BYTES: u64 = 1 << 20;
 const OLD_PIN: Duration = Duration::from_secs(24 * 3600);
 
 /// Checks the structure of the whole repository, and every byte of the packs in `read`.
@@ -60,7 +64,9 @@ fn check_packs(
     report.packs = (packs.len() + catalog.strays().len()) as u64;
 
     context.observer.stage("checking the index", Unit::Items, Some(packs.len() as u64));
+    let mut efforts = BTreeMap::new();
     catalog.for_each_pack(&packs, |pack| {
+        efforts.insert(pack.id(), effort(&pack));
         if !catalog.index_agrees_with(&pack) {
             report.add(pack.id().file(), Fault::NotIndexed, true);
         }
@@ -78,19 +84,27 @@ fn check_packs(
         .map(|pack| (pack.id(), pack.written_bytes()))
         .collect();
     wanted.extend(catalog.strays());
+    // The hardest first, so that the workers end together.
+    let mut wanted = Vec::from_iter(wanted);
+    wanted.sort_by_key(|(id, _)| Reverse(efforts.get(id)));
     examine(catalog, wanted, report)
+}
+
+/// About how many bytes must be decoded to verify a pack. One of deltas is small, and yet slow.
+fn effort(pack: &Arc<Pack>) -> u64 {
+    let bytes = |copy: Stored| {
+        u64::from(copy.entry().chunk_bytes()) + if copy.is_plain() { 0 } else { BASE_FRAME_BYTES }
+    };
+    pack.chunks().map(bytes).sum()
 }
 
 fn examine(
     catalog: &Catalog,
-    packs: BTreeMap<PackId, u64>,
+    packs: Vec<(PackId, u64)>,
     report: &mut Report,
 ) -> Result<BTreeMap<PackId, Condition>> {
     let observer = &catalog.repository().context().observer;
-    observer.stage("reading packs", Unit::Bytes, Some(packs.values().sum()));
-    // The largest first, so that the workers end together.
-    let mut packs: Vec<_> = packs.into_iter().collect();
-    packs.sort_by_key(|(_, bytes)| std::cmp::Reverse(*bytes));
+    observer.stage("reading packs", Unit::Bytes, Some(packs.iter().map(|(_, bytes)| bytes).sum()));
     let workers = catalog.read_workers().at_most(MAX_PACKS_AT_ONCE);
     let (mut queue, mut damaged) = (Ordered::new(&workers), BTreeMap::new());
     for (id, bytes) in packs {
