@@ -12,7 +12,10 @@ pub(super) const MAX_PACKS: usize = 1 << PACK_BITS;
 
 /// A merge briefly needs the memory of one part in this many again.
 const RUN_RATIO: usize = 16;
-const MIN_ENTRIES_TO_SHARE: usize = 1 << 16;
+const MANY_ENTRIES: usize = 1 << 16;
+/// glibc maps an allocation of 32 MiB by itself. Its unused pages cost nothing, and it grows and
+/// goes without leaving a hole in the heap.
+const MAPPED_ENTRIES: usize = 4 << 20;
 const ENTRIES_PER_BUCKET: usize = 32;
 
 pub(super) type Prefix = [u8; PREFIX_BYTES];
@@ -117,7 +120,7 @@ impl Table {
 /// In place, because the entries may be most of the process's memory.
 fn sort(entries: &mut [Entry], threads: usize) {
     let mut parts = vec![entries];
-    while parts.len() * 2 <= threads && parts[0].len() >= MIN_ENTRIES_TO_SHARE {
+    while parts.len() * 2 <= threads && parts[0].len() >= MANY_ENTRIES {
         let halves = parts.into_iter().flat_map(|part| {
             let (low, _, high) = part.select_nth_unstable(part.len() / 2);
             [low, high]
@@ -132,7 +135,8 @@ fn sort(entries: &mut [Entry], threads: usize) {
 fn merge(a: Vec<Entry>, b: Vec<Entry>) -> Vec<Entry> {
     let (mut long, short) = if a.len() < b.len() { (b, a) } else { (a, b) };
     let mut unmoved = long.len();
-    long.reserve_exact(short.len());
+    let room = if unmoved < MANY_ENTRIES { 0 } else { MAPPED_ENTRIES };
+    long.reserve_exact(short.len().max(room.saturating_sub(unmoved)));
     long.extend_from_slice(&short);
     for (before, entry) in short.into_iter().enumerate().rev() {
         while unmoved > 0 && long[unmoved - 1] > entry {
@@ -160,7 +164,7 @@ mod tests {
                 ChunkId(std::array::from_fn(|byte| (hash & mask).to_be_bytes()[byte % 8]))
             };
             let (mut table, mut expected) = (Table::default(), BTreeMap::<_, Vec<_>>::new());
-            let sizes = [3, 900, 1, 0, 2 * MIN_ENTRIES_TO_SHARE as u32 + 9, 40, 5000, 7, 7, 7, 600];
+            let sizes = [3, 900, 1, 0, 2 * MANY_ENTRIES as u32 + 9, 40, 5000, 7, 7, 7, 600];
             for (pack, size) in (0..).zip(sizes) {
                 let prefixes = (0..size).map(|number| prefix(&id(number + 100 * pack)));
                 let entries: Vec<_> = prefixes.map(|prefix| Entry::new(prefix, pack)).collect();
@@ -170,7 +174,7 @@ mod tests {
                 }
                 table.add(entries, 4);
             }
-            for id in (0..2 * MIN_ENTRIES_TO_SHARE as u32 + 2000).map(id) {
+            for id in (0..2 * MANY_ENTRIES as u32 + 2000).map(id) {
                 let mut found: Vec<_> = table.candidates(&id).collect();
                 found.sort_unstable();
                 assert_eq!(found, expected.get(&prefix(&id)).cloned().unwrap_or_default());
