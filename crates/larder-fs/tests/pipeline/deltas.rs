@@ -3,9 +3,10 @@
 use std::fs;
 
 use fastrand::Rng;
-use larder_chunk::Chunking;
-use larder_repo::testing::{random_bytes, text_bytes};
+use larder_chunk::{ChunkId, Chunking};
+use larder_repo::testing::{self, random_bytes, text_bytes};
 use larder_repo::{DeltaMode, PackKind, Settings};
+use larder_store::Store;
 
 use crate::support::{Rig, files};
 
@@ -210,4 +211,35 @@ fn every_night_of_random_edits_restores_and_no_delta_rests_on_a_delta() {
         }
         assert!(deltas > 50, "seed {seed}: {deltas}");
     }
+}
+
+#[test]
+fn a_base_that_is_not_what_its_id_says_never_yields_wrong_bytes() {
+    let (mut first, second) = (random_bytes(1, 8000), random_bytes(2, 8000));
+    let rig = Rig::new(Settings::default());
+    rig.write("first", &first);
+    rig.write("second", &second);
+    rig.backup();
+    let id = |bytes: &[u8]| rig.open().chunk_id(PackKind::Content, bytes);
+    let (base, other) = (id(&first), id(&second));
+    first[4000] ^= 1;
+    rig.write("first", &first);
+    rig.backup();
+    let held = rig.open().catalog().unwrap().found(&id(&first)).unwrap().unwrap();
+    assert_eq!(held.chunk.entry().bases(), [base]);
+
+    let pack = held.bases[0].pack().id().file();
+    let honest = rig.store.read(pack, 0..1 << 20).unwrap();
+    testing::forge(&rig.open(), pack, |mut footer| {
+        let place = |id: ChunkId| footer.windows(32).position(|window| window == id.0).unwrap();
+        let places = (place(base), place(other));
+        (0..32).for_each(|at| footer.swap(places.0 + at, places.1 + at));
+        footer
+    })
+    .unwrap();
+    let read = || rig.open().catalog().unwrap().read(&id(&first)).map(|chunk| chunk.to_vec());
+    assert!(read().is_err_and(|error| error.is_damage()));
+
+    rig.store.create(pack, &honest).unwrap();
+    assert!(read().unwrap() == first);
 }

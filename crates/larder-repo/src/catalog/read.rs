@@ -60,14 +60,34 @@ impl Catalog {
     fn read_any(&self, id: &ChunkId, admit: &dyn Fn(&Stored) -> bool) -> Result<ChunkBytes> {
         let mut failure = Error::MissingChunk(*id);
         for copy in self.all_copies(id)?.into_iter().filter(admit) {
-            let bases =
-                copy.entry().bases().iter().map(|base| self.read_base(base, copy.pack().kind()));
-            match bases.collect::<Result<Vec<_>>>().and_then(|bases| self.assemble(&copy, &bases)) {
+            match self.read_copy(&copy) {
                 Err(error) if error.is_damage() => failure = error,
                 other => return other,
             }
         }
         Err(failure)
+    }
+
+    /// A delta that yields its id is right whatever its bases hold. So they are hashed only when it
+    /// does not, to find the one at fault and try its other copies.
+    fn read_copy(&self, copy: &Stored) -> Result<ChunkBytes> {
+        match self.read_with_unhashed_bases(copy) {
+            Ok(Some(chunk)) => return Ok(chunk),
+            Err(error) if !error.is_damage() => return Err(error),
+            _ => {}
+        }
+        let bases =
+            copy.entry().bases().iter().map(|base| self.read_base(base, copy.pack().kind()));
+        self.assemble(copy, &bases.collect::<Result<Vec<_>>>()?)
+    }
+
+    fn read_with_unhashed_bases(&self, copy: &Stored) -> Result<Option<ChunkBytes>> {
+        if copy.is_plain() {
+            return Ok(None);
+        }
+        let Some(held) = self.with_bases(copy.clone(), &|_| true)? else { return Ok(None) };
+        let bases = held.bases.iter().map(|base| self.payload(base));
+        self.yielded(copy, &bases.collect::<Result<Vec<_>>>()?)
     }
 
     /// Reads exactly this copy, with exactly these bases.
@@ -81,6 +101,15 @@ impl Catalog {
     }
 
     fn assemble(&self, copy: &Stored, bases: &[ChunkBytes]) -> Result<ChunkBytes> {
+        self.yielded(copy, bases)?.ok_or_else(|| {
+            self.0.state.write().spoiled_frames.insert(copy.frame_id());
+            let reason = format!("chunk {:.12} does not match its id", copy.id());
+            Error::Damaged { file: copy.pack().id().file(), reason }
+        })
+    }
+
+    /// The chunk that `copy` and `bases` yield, if it matches its id.
+    fn yielded(&self, copy: &Stored, bases: &[ChunkBytes]) -> Result<Option<ChunkBytes>> {
         let payload = self.payload(copy)?;
         let chunk = if copy.is_plain() {
             Some(payload)
@@ -90,11 +119,7 @@ impl Catalog {
         };
         let is_right =
             |chunk: &ChunkBytes| self.repository().chunk_id(copy.pack().kind(), chunk) == copy.id();
-        chunk.filter(is_right).ok_or_else(|| {
-            self.0.state.write().spoiled_frames.insert(copy.frame_id());
-            let reason = format!("chunk {:.12} does not match its id", copy.id());
-            Error::Damaged { file: copy.pack().id().file(), reason }
-        })
+        Ok(chunk.filter(is_right))
     }
 
     /// What the frame holds for this copy: authentic, but not compared with the chunk's id.
