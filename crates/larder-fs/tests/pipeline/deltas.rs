@@ -124,15 +124,23 @@ fn a_lost_or_damaged_base_means_plain_chunks() {
 
 #[test]
 fn deltas_that_keep_losing_are_given_up() {
+    // All chunks end alike, so that no chance match of edges makes the aligner skip some bases.
+    let noise = |seed| {
+        let mut bytes = random_bytes(seed, 64 << 20);
+        bytes.chunks_mut(64 << 10).for_each(|chunk| chunk[(64 << 10) - 32..].fill(0));
+        bytes
+    };
     let base_read_bytes = |mode| {
-        let mut rig = Rig::new(Settings::default());
+        let mut settings = Settings::default();
+        settings.chunking = Chunking::fixed(64 << 10).unwrap();
+        let mut rig = Rig::new(settings);
         rig.options.write.delta = mode;
-        rig.write("encrypted", &random_bytes(1, 64 << 20));
+        rig.write("encrypted", &noise(1));
         rig.backup();
-        rig.write("encrypted", &random_bytes(2, 64 << 20));
+        rig.write("encrypted", &noise(2));
         rig.backup().stored.base_read_bytes
     };
-    assert!(base_read_bytes(DeltaMode::Always) > 60 << 20);
+    assert!(base_read_bytes(DeltaMode::Always) > 63 << 20);
     assert!(base_read_bytes(DeltaMode::Auto) < 20 << 20);
 }
 
