@@ -33,7 +33,7 @@ fn ciphertexts(rig: &Rig) -> BTreeSet<FileId> {
 fn frames_depend_on_the_input_and_the_key_and_not_on_the_threads() {
     let mut rig = Rig::new(Settings::default());
     let (empty, other_key) =
-        (rig.store.duplicate(), Rig::new(Settings::default()).store.duplicate());
+        (rig.store.duplicate(), Rig::with_keys(2, Settings::default()).store.duplicate());
     let mut two_nights = |store, threads: usize| {
         rig.store = Arc::new(store);
         rig.context.workers = Workers::new(threads.try_into().unwrap());

@@ -3,5 +3,6 @@
 mod bounds;
 mod deltas;
 mod frames;
+mod platform;
 mod reading;
 mod support;

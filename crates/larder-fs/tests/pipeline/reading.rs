@@ -7,32 +7,11 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 
 use jiff::{SignedDuration, Timestamp};
 use larder_repo::testing::random_bytes;
-use larder_repo::{Change, Entropy, Observer, Platform, Process, Settings, System};
+use larder_repo::{Change, Observer, Settings};
 use parking_lot::Mutex;
 
+use crate::platform::Rigged::StoppedClock;
 use crate::support::Rig;
-
-struct StoppedClock(Timestamp);
-
-impl Entropy for StoppedClock {
-    fn fill(&self, bytes: &mut [u8]) {
-        System.fill(bytes);
-    }
-}
-
-impl Platform for StoppedClock {
-    fn now(&self) -> Timestamp {
-        self.0
-    }
-
-    fn this_process(&self) -> Process {
-        System.this_process()
-    }
-
-    fn has_ended(&self, process: &Process, seen: Timestamp) -> bool {
-        System.has_ended(process, seen)
-    }
-}
 
 #[test]
 fn a_file_that_was_read_in_the_tick_of_its_last_change_is_read_again() {

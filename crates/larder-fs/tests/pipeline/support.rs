@@ -11,6 +11,8 @@ use larder_store::testing::{Call, HookedStore, MemoryStore};
 use parking_lot::Mutex;
 use tempfile::TempDir;
 
+use crate::platform::Rigged;
+
 pub(crate) type Files = BTreeMap<String, Vec<u8>>;
 
 /// A source folder, and a repository in memory whose calls are logged.
@@ -25,8 +27,15 @@ pub(crate) struct Rig {
 
 impl Rig {
     pub(crate) fn new(settings: Settings) -> Self {
+        Self::with_keys(1, settings)
+    }
+
+    /// Cut points follow from the keys, and what a night costs follows from the cut points.
+    pub(crate) fn with_keys(seed: u64, settings: Settings) -> Self {
         let store = Arc::new(MemoryStore::default());
-        testing::create(store.clone(), Context::default(), settings).unwrap();
+        let mut seeded = Context::default();
+        seeded.platform = Arc::new(Rigged::SeededEntropy(fastrand::Rng::with_seed(seed).into()));
+        testing::create(store.clone(), seeded, settings).unwrap();
         let (source, options) = (TempDir::new().unwrap(), BackupOptions::default());
         Self {
             source,
